@@ -1,0 +1,1 @@
+"""Draw or convert channels."""

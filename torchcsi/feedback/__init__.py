@@ -1,0 +1,1 @@
+"""The training and feedback protocols; any estimator plugs in."""

@@ -1,0 +1,1 @@
+"""Pilot learning; the only package that imports Lightning."""

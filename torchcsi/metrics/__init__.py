@@ -1,0 +1,1 @@
+"""NMSE, downlink rate and confidence intervals."""

@@ -1,0 +1,1 @@
+"""Pilot patterns, the operator Θ, noise and least-squares solvers."""

@@ -1,0 +1,67 @@
+"""Batched conjugate gradients in which each sample stops by itself."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchcsi.tensors import as_real, rows_where
+
+MAX_STEPS = 400
+
+
+def conjugate_gradients(
+    apply: Callable[..., Tensor],
+    parameters: tuple[Tensor, ...],
+    rhs: Tensor,
+    preconditioner: Tensor,
+    misfit: Tensor,
+    tolerance: float,
+) -> Tensor:
+    """Solve A·x = rhs for Hermitian positive definite A, from x = 0.
+
+    Args:
+        apply: (x, *parameters) to A·x, on any subset of the batch.
+        parameters: tensors [B, ...] that define each sample's A.
+        rhs: [B, K, M], complex.
+        preconditioner: [B, K, M], real, about 1/diag(A); zeros pin entries of x to zero.
+        misfit: [B], the least-squares objective at x = 0. A sample stops when a step lowers it
+            by less than `tolerance` times what is left, so the work follows the noise level.
+            With zero it stops at rounding error.
+    """
+    eps, tiny = torch.finfo(rhs.dtype).eps, torch.finfo(rhs.dtype).tiny
+    shape = rhs.shape[1:]
+    # Complex vectors are handled as real ones: every scalar of the recursion is real.
+    scaling = as_real(torch.complex(preconditioner, preconditioner), 2)
+    residual = as_real(rhs, 2).clone()
+    direction = residual * scaling
+    x, solution = torch.zeros_like(residual), torch.zeros_like(residual)
+    rho = torch.linalg.vecdot(residual, direction)
+    floor = rho * (4 * eps) ** 2
+    running = rho > 0
+    rows = torch.arange(len(rhs), device=rhs.device)
+    for _ in range(MAX_STEPS):
+        image = as_real(apply(torch.view_as_complex(direction.view(-1, *shape, 2)), *parameters), 2)
+        alpha = running * rho / torch.linalg.vecdot(direction, image).clamp(min=tiny)
+        x.addcmul_(alpha[:, None], direction)
+        residual.addcmul_(alpha[:, None], image, value=-1)
+        gain = alpha * rho
+        misfit = misfit - gain
+        scaled = residual * scaling
+        rho, previous = torch.linalg.vecdot(residual, scaled), rho
+        running = (gain > (tolerance * misfit).clamp(min=0)) & (rho > floor)
+        remaining = int(running.sum())
+        if remaining == 0:
+            break
+        beta = running * rho / previous.clamp(min=tiny)
+        direction = scaled.addcmul_(beta[:, None], direction)
+        if remaining <= 0.7 * len(rows):
+            solution[rows] = x
+            keep = rows_where(running)
+            state = (rows, x, residual, direction, scaling, rho, floor, misfit, running)
+            rows, x, residual, direction, scaling, rho, floor, misfit, running = (
+                item.index_select(0, keep) for item in state
+            )
+            parameters = tuple(item.index_select(0, keep) for item in parameters)
+    solution[rows] = x
+    return torch.view_as_complex(solution.view(-1, *shape, 2))

@@ -1,0 +1,105 @@
+"""Least squares on a set of taps: the fast back end, and the interface of both."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchcsi.sensing.gram import Gram
+from torchcsi.tensors import abs2, energy, inner, put, rows_where, take
+
+TOLERANCE = 3e-3
+
+
+class Fit(NamedTuple):
+    """A channel and how it misses the measurements.
+
+    Attributes:
+        taps: x, [B, L, M beams].
+        support: [B, L], where x may be non-zero.
+        gradient: Θᴴ(y - Θx), [B, L, M beams].
+        residual: ‖y - Θx‖², [B].
+    """
+
+    taps: Tensor
+    support: Tensor
+    gradient: Tensor
+    residual: Tensor
+
+
+class Measurements(NamedTuple):
+    """y [B, P], Θᴴy [B, L, M beams] and ‖y‖² [B]."""
+
+    y: Tensor
+    correlation: Tensor
+    energy: Tensor
+
+
+class Regression:
+    """Fits to a batch of measurements through the structured Gram matrix."""
+
+    def __init__(self, gram: Gram, data: Measurements, tolerance: float) -> None:
+        self.gram, self.data, self.tolerance = gram, data, tolerance
+
+    @classmethod
+    def of(cls, gram: Gram, y: Tensor, tolerance: float = TOLERANCE) -> Self:
+        """The regression on `y` [B, P]."""
+        return cls(gram, Measurements(y, gram.correlate(y), energy(y)), tolerance)
+
+    def subset(self, rows: Tensor) -> Self:
+        """The regression on the given rows of the batch."""
+        return type(self)(self.gram, take(self.data, rows), self.tolerance)
+
+    def empty(self) -> Fit:
+        """The fit x = 0."""
+        zeros = torch.zeros_like(self.data.correlation)
+        support = zeros.new_zeros(zeros.shape[:2], dtype=torch.bool)
+        return Fit(zeros, support, self.data.correlation.clone(), self.data.energy.clone())
+
+    def evaluate(self, taps: Tensor, support: Tensor) -> Fit:
+        """The fit of given taps [B, L, M beams] that are zero outside `support` [B, L]."""
+        gradient = self.data.correlation - self.gram.product(taps, support)
+        residual = self.data.energy - inner(taps, self.data.correlation + gradient, 2)
+        # Below this level the difference above is rounding error.
+        return Fit(taps, support, gradient, residual.maximum(4 * self.gram.eps * self.data.energy))
+
+    def restrict(self, fit: Fit, support: Tensor) -> Fit:
+        """`fit` with the taps outside `support` [B, L] set to zero."""
+        rows = rows_where((fit.support & ~support).any(1))
+        if len(rows) == 0:
+            return fit._replace(support=support)
+        fit = Fit(fit.taps.clone(), support.clone(), fit.gradient.clone(), fit.residual.clone())
+        kept = fit.taps[rows] * support[rows, :, None]
+        put(fit, rows, self.subset(rows).evaluate(kept, support[rows]))
+        return fit
+
+    def solve(
+        self, start: Fit, support: Tensor, ridge: Tensor | None = None, mean: Tensor | None = None
+    ) -> Fit:
+        """Minimise ‖y - Θx‖² + Σ ridge·|x - mean|² over x on `support` [B, L].
+
+        `ridge` is [B, L or 1, M or 1] and `mean` [B, L, M]. Without a ridge, a system with more
+        unknowns than pilots gets its minimum-norm solution. `start` only saves work.
+        """
+        if ridge is None:
+            tall = support.sum(1) * len(self.gram.beams) < self.gram.rows.sum()
+            start = self.restrict(start, support & tall[:, None])
+            ridge = start.residual.new_zeros(len(support), 1, 1)
+            rhs, misfit = start.gradient, start.residual
+        else:
+            start = self.restrict(start, support)
+            offset = start.taps if mean is None else (start.taps - mean) * support[..., None]
+            pull = offset * ridge
+            rhs, misfit = start.gradient - pull, start.residual + inner(offset, pull, 2)
+        step = self.gram.solve(rhs, support, ridge, misfit, self.tolerance)
+        return self.evaluate(step.add_(start.taps), support)
+
+
+def isolated_power(fit: Fit, information: Tensor) -> Tensor:
+    """|x + gradient/s|², [B, L, M]: each coefficient as seen alone, in noise of variance σ²/s."""
+    return abs2(isolated(fit, information))
+
+
+def isolated(fit: Fit, information: Tensor) -> Tensor:
+    """Each coefficient [B, L, M] without the pull of its own prior; s is [B, 1, M]."""
+    return torch.addcmul(fit.taps, fit.gradient, information.reciprocal().to(fit.taps.dtype))

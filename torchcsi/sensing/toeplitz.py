@@ -1,0 +1,111 @@
+"""ΘᴴΘ for any pilots: block Toeplitz in the tap index, so block diagonal after a 2L-point DFT."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchcsi.checks import require_memory
+from torchcsi.sensing.cg import conjugate_gradients
+from torchcsi.sensing.gram import Gram, packed_supports
+from torchcsi.tensors import phasors
+
+_WORK_ENTRIES = 2**21
+# Up to this many taps, a product with their DFT columns is quicker than an FFT.
+_FEW_TAPS = 24
+
+
+class ToeplitzGram(Gram):
+    """A product costs 2L products of M×M blocks; systems are solved by conjugate gradients."""
+
+    def __init__(self, symbols: Tensor, fourier: Tensor, beams: Tensor) -> None:
+        super().__init__(symbols, fourier, beams)
+        self.rows = (symbols != 0).any(1).sum()[None].to(self.power.dtype)
+        self.num_taps = fourier.shape[1]
+
+    @cached_property
+    def lags(self) -> Tensor:
+        """[2L, M, M]: entry (l - l') mod 2L is the block of ΘᴴΘ at taps l and l'."""
+        symbols, size = self.symbols, self.symbols.shape[1]
+        require_memory("the Gram matrix", 2 * self.num_taps * size**2 * symbols.itemsize)
+        step = max(1, _WORK_ENTRIES // symbols.numel())
+        blocks = torch.cat(
+            [(part[:, None] * symbols.mH) @ symbols for part in self.fourier.mH.split(step)]
+        )
+        return torch.cat([blocks, torch.zeros_like(blocks[:1]), blocks[1:].flip(0).mH])
+
+    @cached_property
+    def _spectrum(self) -> Tensor:
+        return torch.fft.fft(self.lags.mT, dim=0, norm="forward").contiguous()
+
+    @cached_property
+    def _dft(self) -> tuple[Tensor, Tensor]:
+        """Rows [L, 2L] of the DFT and of its conjugate."""
+        index = torch.arange(2 * self.num_taps, device=self.fourier.device)
+        turns = (index[: self.num_taps, None] * index).double() / len(index)
+        return phasors(turns, self.fourier.dtype), phasors(-turns, self.fourier.dtype)
+
+    @cached_property
+    def _conjugates(self) -> tuple[Tensor, Tensor]:
+        return self.symbols.mH.contiguous().resolve_conj(), self.fourier.conj().resolve_conj()
+
+    def correlate(self, y: Tensor) -> Tensor:
+        symbols, fourier = self._conjugates
+        out = y.new_empty(len(y), self.num_taps, len(symbols))
+        step = max(1, _WORK_ENTRIES // (4 * symbols.numel()))
+        for target, part in zip(out.split(step), y.split(step), strict=True):
+            target.copy_(((part[:, None] * symbols) @ fourier).mT)
+        return out
+
+    def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
+        if support is None:
+            step = max(1, _WORK_ENTRIES // (16 * x[0].numel()))
+            return torch.cat(
+                [self._to_taps(self._mix(self._to_bins(part))) for part in x.split(step)]
+            )
+        out = torch.zeros_like(x, memory_format=torch.contiguous_format)
+        for rows, taps, _ in packed_supports(support, self.chunk_rows(support)):
+            if taps.shape[1] > _FEW_TAPS:
+                bins = self._to_bins(x[rows])
+            else:
+                bins = self._dft[0][taps].mT @ x[rows[:, None], taps]
+            out.index_copy_(0, rows, self._to_taps(self._mix(bins)))
+        return out
+
+    def block(self, taps: Tensor) -> Tensor:
+        """The dense Gram matrix [K·M, K·M] of the taps [K], ordered by tap and then beam."""
+        blocks = self.lags[taps[:, None] - taps]
+        return blocks.transpose(1, 2).flatten(2).flatten(0, 1)
+
+    def chunk_rows(self, support: Tensor) -> int:
+        entries = self.num_taps * len(self.beams)
+        return max(1, min(super().chunk_rows(support), 2 * _WORK_ENTRIES // entries))
+
+    def _to_bins(self, x: Tensor) -> Tensor:
+        return torch.fft.fft(x, 2 * self.num_taps, dim=1)
+
+    def _mix(self, bins: Tensor) -> Tensor:
+        return torch.bmm(bins.transpose(0, 1), self._spectrum).transpose(0, 1)
+
+    def _to_taps(self, bins: Tensor) -> Tensor:
+        return torch.fft.ifft(bins, dim=1, norm="forward")[:, : self.num_taps]
+
+    def _solve_packed(
+        self, rhs: Tensor, taps: Tensor, valid: Tensor, ridge: Tensor, misfit: Tensor, tol: float
+    ) -> Tensor:
+        def by_columns(x: Tensor, ridge: Tensor, forward: Tensor, inverse: Tensor) -> Tensor:
+            return torch.bmm(inverse, self._mix(torch.bmm(forward.mT, x))).addcmul_(ridge, x)
+
+        def by_fft(x: Tensor, ridge: Tensor, taps: Tensor) -> Tensor:
+            index = taps[..., None].expand_as(x)
+            full = x.new_zeros(len(x), self.num_taps, x.shape[2]).scatter_(1, index, x)
+            return self.product(full).gather(1, index).addcmul_(ridge, x)
+
+        # Without a ridge, scaling the beams apart would lose the minimum-norm solution.
+        power = torch.where(ridge > self.least_ridge, self.power, self.mean_power)
+        scaling = valid[..., None] / (power + ridge)
+        ridge = ridge.to(rhs.dtype)
+        if taps.shape[1] > _FEW_TAPS:
+            return conjugate_gradients(by_fft, (ridge, taps), rhs, scaling, misfit, tol)
+        columns = (ridge, self._dft[0][taps], self._dft[1][taps])
+        return conjugate_gradients(by_columns, columns, rhs, scaling, misfit, tol)
