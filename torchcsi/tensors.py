@@ -27,7 +27,7 @@ def inner(a: Tensor, b: Tensor, dims: int = 1) -> Tensor:
 
 def energy(x: Tensor, dims: int = 1) -> Tensor:
     """Σ|x|² over the last `dims` axes."""
-    return inner(x, x, dims)
+    return torch.linalg.vector_norm(as_real(x, dims), dim=-1).square()
 
 
 def peak(x: Tensor, dims: int = 1) -> Tensor:

@@ -10,7 +10,7 @@ from torchcsi.estimators.base import Estimate, SlotEstimator, broadcast
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.regression import Regression
 
-_TOLERANCE = 1e-5  # tight, because a bound must not gain or lose from stopping early
+_TOLERANCE = 1e-4  # tight, because a bound must not gain or lose from stopping early
 
 
 def _fit_on(y: Tensor, theta: PilotOperator, support: Tensor, ridge: Tensor | None) -> Estimate:

@@ -1,7 +1,7 @@
 """S-CoSaMP, Algorithm 1 of the paper."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
 from torchcsi.estimators.tap_rules import Score, Verdict, judge_by_count, judge_by_significance
+from torchcsi.sensing.gram import Gram
 from torchcsi.sensing.lstsq import LstsqRegression
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.regression import TOLERANCE, Fit, Regression
@@ -16,6 +17,17 @@ from torchcsi.tensors import put, rows_where, take
 
 _XI = 1e-3  # the paper's stopping level for ‖r‖/‖y‖
 _LEAST_GAIN = 1e-3
+
+
+class _Iterate(NamedTuple):
+    taps: Tensor
+    support: Tensor
+    error_var: Tensor | None
+    noise_var: Tensor | None
+
+    @classmethod
+    def of(cls, fit: Fit, verdict: Verdict) -> "_Iterate":
+        return cls(fit.taps, fit.support, verdict.error_var, verdict.noise_var)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,7 +44,7 @@ class SCoSaMP(SlotEstimator):
         refit: solve again on the pruned support; False keeps the merged fit, as printed.
         backend: "fast" (structured) or "lstsq" (`torch.linalg.lstsq`, the reference).
         max_iterations: limit on the outer iterations.
-        tolerance: the fast solver stops when a step gains less than this share of the residual.
+        tolerance: the share by which the fast solver may add to the error by stopping early.
     """
 
     sparsity: int | Tensor | None = None
@@ -55,21 +67,24 @@ class SCoSaMP(SlotEstimator):
         return [] if self.sparsity is None else [checked_sparsity(self.sparsity, y, theta.num_taps)]
 
     def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
-        gram = theta._beam_gram
+        return self._pursue(y, theta._beam_gram, *told)
 
+    def _pursue(self, y: Tensor, gram: Gram, *told: Tensor) -> Estimate:
         def judge(fit: Fit, last: Verdict | None, rows: Tensor) -> Verdict:
             if told:
                 return judge_by_count(fit, gram, told[0][rows], self.score)
             return judge_by_significance(fit, gram, last)
 
         backend = Regression if self.backend == "fast" else LstsqRegression
-        # Without a ridge the last digits of the fit lie in directions that converge slowly.
-        problem = backend.of(gram, y, self.tolerance / (10 if told else 1))
+        problem = backend.of(gram, y, self.tolerance)
         rows = torch.arange(len(y), device=y.device)
         iterations = torch.zeros_like(rows)
-        fit = best = problem.empty()
-        verdict = best_verdict = judge(fit, None, rows)
+        fit = problem.empty()
+        verdict = judge(fit, None, rows)
+        best = _Iterate.of(fit, verdict)
         going = verdict.add.any(1) & (fit.residual > 0)
+        # A merged fit that only ranks the taps for a refit need not be accurate.
+        rough = bool(told) and self.refit
         for iteration in range(self.max_iterations):
             if not going.all():
                 live = rows_where(going)
@@ -78,12 +93,13 @@ class SCoSaMP(SlotEstimator):
                 rows, problem = rows[live], problem.subset(live)
                 fit, verdict = take(fit, live), take(verdict, live)
             iterations[rows] += 1
-            before, cost = fit.support, verdict.cost
+            start, prior = fit, verdict
 
-            fit = problem.solve(fit, fit.support | verdict.add, verdict.ridge)
-            verdict = judge(fit, verdict, rows)
+            fit = problem.solve(start, start.support | prior.add, prior.ridge, rough=rough)
+            verdict = judge(fit, prior, rows)
 
-            again = rows_where((verdict.keep != fit.support).any(1) | ~verdict.settled)
+            stale = ~verdict.settled & ~verdict.add.any(1)
+            again = rows_where((verdict.keep != fit.support).any(1) | stale | rough)
             if len(again):
                 part, merged, last = problem.subset(again), take(fit, again), take(verdict, again)
                 if self.refit:
@@ -93,21 +109,20 @@ class SCoSaMP(SlotEstimator):
                 put(fit, again, pruned)
                 put(verdict, again, judge(pruned, last, rows[again]))
 
-            # Algorithm 1 takes its first iterate whatever its residual.
-            improved = (verdict.cost < (1 - _LEAST_GAIN) * cost) | (iteration == 0 and bool(told))
-            moved = (fit.support != before).any(1) | ~verdict.settled
-            going = improved & moved & ((verdict.add & ~fit.support).any(1) | ~verdict.settled)
+            moved = (fit.support != start.support).any(1)
+            improved = verdict.cost < (1 - _LEAST_GAIN) * prior.cost
+            if told:
+                improved |= iteration == 0
+            else:
+                # Near one unknown a pilot the cost is noisy: trust strong taps and a new ridge.
+                grew = moved & ~verdict.weak & (fit.residual < start.residual)
+                improved |= grew | (~moved & ~prior.settled)
+            going = improved & ((moved & (verdict.add & ~fit.support).any(1)) | ~verdict.settled)
             going &= fit.residual > _XI**2 * problem.data.energy
             if len(rows) == len(y) and improved.all():
-                best, best_verdict = fit, verdict
+                best = _Iterate.of(fit, verdict)
             else:
                 better = rows_where(improved)
-                put(best, rows[better], take(fit, better))
-                put(best_verdict, rows[better], take(verdict, better))
-        return Estimate(
-            gram.to_antennas(best.taps),
-            best.support,
-            iterations,
-            best_verdict.error_var,
-            best_verdict.noise_var,
-        )
+                put(best, rows[better], take(_Iterate.of(fit, verdict), better))
+        channel = gram.to_antennas(best.taps)
+        return Estimate(channel, best.support, iterations, best.error_var, best.noise_var)

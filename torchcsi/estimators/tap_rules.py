@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcsi.sensing.gram import Gram
-from torchcsi.sensing.regression import Fit, isolated_power
-from torchcsi.tensors import abs2, energy, top_mask
+from torchcsi.sensing.regression import Fit, isolated
+from torchcsi.tensors import abs2, as_real, energy, top_mask
 
 Score = Literal["energy", "sum"]
 
@@ -77,8 +77,11 @@ def judge_by_significance(fit: Fit, gram: Gram, last: Verdict | None) -> Verdict
     weight = information / (information + typical)
     weight = weight / weight.sum(2, keepdim=True)
     beams = weight.square().sum(2).reciprocal()
-    power = isolated_power(fit, information) if last else abs2(fit.gradient) / information**2
-    level = (power @ (weight * information).mT)[..., 0] / noise_var[:, None].clamp(min=1e-30)
+    if last is None:
+        parts, weight = as_real(fit.gradient).square(), weight / information
+    else:
+        parts, weight = as_real(isolated(fit, information)).square_(), weight * information
+    level = (weight.repeat_interleave(2, 2) @ parts.mT)[:, 0] / noise_var[:, None].clamp(min=1e-30)
     strong = level > noise_threshold(beams, num_taps, _FALSE_TAPS)
     add = strong & ~fit.support
 
@@ -93,7 +96,10 @@ def judge_by_significance(fit: Fit, gram: Gram, last: Verdict | None) -> Verdict
     keep = fit.support & (strong | (weak[:, None] & (level > _WEAK_TAP)))
 
     fitted = (count[..., None] * information / (information + used)).sum((1, 2))
-    ridge = noise_var * fitted / energy(fit.taps, 2).clamp(min=1e-30)
+    # The candidates are still part of the residual, but will not be in the next solve.
+    explained = ((level - 1) * add).sum(1) * num_beams / freedom
+    ridge = noise_var * (1 - 2 * explained).clamp(min=0.15) * fitted
+    ridge = ridge / energy(fit.taps, 2).clamp(min=1e-30)
     guess = _FIRST_RIDGE * add.sum(1) * num_beams * gram.mean_power / gram.rows.sum()
     ridge = ridge.where(count[:, 0] > 0, guess)[:, None, None]
     # A wrong ridge biases the fit by their difference over s, against an error of ridge/s.

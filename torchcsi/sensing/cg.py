@@ -16,7 +16,7 @@ def conjugate_gradients(
     rhs: Tensor,
     preconditioner: Tensor,
     misfit: Tensor,
-    tolerance: float,
+    tolerance: Tensor,
 ) -> Tensor:
     """Solve A·x = rhs for Hermitian positive definite A, from x = 0.
 
@@ -26,7 +26,7 @@ def conjugate_gradients(
         rhs: [B, K, M], complex.
         preconditioner: [B, K, M], real, about 1/diag(A); zeros pin entries of x to zero.
         misfit: [B], the least-squares objective at x = 0. A sample stops when a step lowers it
-            by less than `tolerance` times what is left, so the work follows the noise level.
+            by less than `tolerance` [B] times what is left, so the work follows the noise level.
             With zero it stops at rounding error.
     """
     eps, tiny = torch.finfo(rhs.dtype).eps, torch.finfo(rhs.dtype).tiny
@@ -58,10 +58,13 @@ def conjugate_gradients(
         if remaining <= 0.7 * len(rows):
             solution[rows] = x
             keep = rows_where(running)
-            state = (rows, x, residual, direction, scaling, rho, floor, misfit, running)
-            rows, x, residual, direction, scaling, rho, floor, misfit, running = (
-                item.index_select(0, keep) for item in state
-            )
-            parameters = tuple(item.index_select(0, keep) for item in parameters)
+            x, residual, direction, scaling = _rows(keep, x, residual, direction, scaling)
+            rho, floor, misfit, tolerance = _rows(keep, rho, floor, misfit, tolerance)
+            rows, running = _rows(keep, rows, running)
+            parameters = _rows(keep, *parameters)
     solution[rows] = x
     return torch.view_as_complex(solution.view(-1, *shape, 2))
+
+
+def _rows(keep: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+    return tuple(tensor.index_select(0, keep) for tensor in tensors)

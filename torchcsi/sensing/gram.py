@@ -23,9 +23,12 @@ class Gram(ABC):
         fourier: [P, L].
         power: [M beams], the energy of a column of Θ.
         rows: the pilots that see each beam: [M] where the beams are measured apart, else [1].
+        filled: like `rows`, the share that they make up of a full orthogonal set; zero for
+            pilots that behave like independent random rows.
     """
 
     rows: Tensor
+    filled: Tensor
 
     def __init__(self, symbols: Tensor, fourier: Tensor, beams: Tensor) -> None:
         self.beams = beams
@@ -46,14 +49,14 @@ class Gram(ABC):
     def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
         """ΘᴴΘx for x [B, L, M]; `support` [B, L] says where x may be non-zero."""
 
-    @abstractmethod
     def _solve_packed(
-        self, rhs: Tensor, taps: Tensor, valid: Tensor, ridge: Tensor, misfit: Tensor, tol: float
+        self, rhs: Tensor, taps: Tensor, valid: Tensor, ridge: Tensor, misfit: Tensor, tol: Tensor
     ) -> Tensor:
         """`solve` on gathered taps [B, K], of which only the `valid` [B, K] ones count."""
+        raise NotImplementedError
 
     def solve(
-        self, rhs: Tensor, support: Tensor, ridge: Tensor, misfit: Tensor, tolerance: float
+        self, rhs: Tensor, support: Tensor, ridge: Tensor, misfit: Tensor, tolerance: Tensor
     ) -> Tensor:
         """Solve (ΘᴴΘ + ridge)·x = rhs on each sample's support; x is zero elsewhere.
 
@@ -62,7 +65,7 @@ class Gram(ABC):
             support: [B, L], boolean.
             ridge: [B, L or 1, M or 1].
             misfit: [B], the objective at x = 0. An iterative solver stops when a step gains
-                less than `tolerance` times what is left of it.
+                less than `tolerance` [B] times what is left of it.
         """
         batch, num_taps, num_beams = rhs.shape
         ridge = ridge.clamp(min=self.least_ridge).expand(batch, num_taps, -1)
@@ -76,7 +79,7 @@ class Gram(ABC):
                 valid,
                 ridge[rows[:, None], taps],
                 misfit[rows],
-                tolerance,
+                tolerance[rows],
             )
             solution.view(-1, num_beams).index_copy_(0, index, packed.flatten(0, 1))
         return solution
@@ -110,15 +113,20 @@ class Gram(ABC):
 
         rows = self.rows.clamp(min=1)
         relative = ridge.clamp(min=self.least_ridge) / self.power
-        free = (1 - used(torch.ones_like(relative))).clamp(min=0)
-        # The equation is concave and this start is below the root, so Newton cannot overshoot.
+        taken = used(torch.ones_like(relative)).clamp(max=1)
+        share = (1 - taken) / (1 - taken * self.filled)
+        # The equation is convex and this start is below the root, so Newton cannot overshoot.
         for _ in range(30):
-            inverse = (free + relative).reciprocal()
-            step = (1 - free * (1 + used(inverse))) / (1 + used(relative * inverse.square()))
-            free = free + step
-            if bool((step <= 0.02 * free).all()):
+            inverse = (share + relative).reciprocal()
+            taken = share * used(inverse)
+            unfilled = 1 - share * self.filled
+            slope = 1 + used(relative * inverse.square()) * unfilled - taken * self.filled
+            step = (1 - share - taken * unfilled) / slope
+            share = share + step
+            if bool((step <= 0.02 * share).all()):
                 break
-        return self.power * free, (self.rows * free).sum((1, 2))
+        free = share * (1 - self.filled) / (1 - share * self.filled)
+        return self.power * share, (self.rows * free).sum((1, 2))
 
 
 def packed_supports(support: Tensor, chunk_rows: int) -> list[tuple[Tensor, Tensor, Tensor]]:

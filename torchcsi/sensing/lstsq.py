@@ -21,7 +21,12 @@ class LstsqRegression(Regression):
         return Fit(taps, support, self.gram.correlate(residual), energy(residual).maximum(floor))
 
     def solve(
-        self, start: Fit, support: Tensor, ridge: Tensor | None = None, mean: Tensor | None = None
+        self,
+        start: Fit,
+        support: Tensor,
+        ridge: Tensor | None = None,
+        mean: Tensor | None = None,
+        rough: bool = False,
     ) -> Fit:
         if mean is not None:
             raise NotImplementedError("the lstsq back end has no prior mean")

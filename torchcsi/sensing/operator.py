@@ -93,7 +93,7 @@ class PilotOperator:
     @cached_property
     def _beam_gram(self) -> Gram:
         symbols = self.pilots.symbols.detach()
-        split = split_gram(symbols, self._fourier)
+        split = split_gram(symbols, self._fourier, self.num_subcarriers)
         if split is not None:
             return split
         beams = torch.linalg.eigh(symbols.mH @ symbols).eigenvectors

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchcsi.sensing.gram import Gram
-from torchcsi.tensors import abs2, energy, inner, put, rows_where, take
+from torchcsi.tensors import energy, inner, put, rows_where, take
 
-TOLERANCE = 3e-3
+TOLERANCE = 2e-2
 
 
 class Fit(NamedTuple):
@@ -51,14 +51,15 @@ class Regression:
         return type(self)(self.gram, take(self.data, rows), self.tolerance)
 
     def empty(self) -> Fit:
-        """The fit x = 0."""
-        zeros = torch.zeros_like(self.data.correlation)
-        support = zeros.new_zeros(zeros.shape[:2], dtype=torch.bool)
-        return Fit(zeros, support, self.data.correlation.clone(), self.data.energy.clone())
+        """The fit x = 0. It shares memory with the measurements: do not write into it."""
+        correlation = self.data.correlation
+        support = correlation.new_zeros(correlation.shape[:2], dtype=torch.bool)
+        return Fit(torch.zeros_like(correlation), support, correlation, self.data.energy)
 
     def evaluate(self, taps: Tensor, support: Tensor) -> Fit:
         """The fit of given taps [B, L, M beams] that are zero outside `support` [B, L]."""
-        gradient = self.data.correlation - self.gram.product(taps, support)
+        gradient = self.gram.product(taps, support)
+        torch.sub(self.data.correlation, gradient, out=gradient)
         residual = self.data.energy - inner(taps, self.data.correlation + gradient, 2)
         # Below this level the difference above is rounding error.
         return Fit(taps, support, gradient, residual.maximum(4 * self.gram.eps * self.data.energy))
@@ -74,30 +75,37 @@ class Regression:
         return fit
 
     def solve(
-        self, start: Fit, support: Tensor, ridge: Tensor | None = None, mean: Tensor | None = None
+        self,
+        start: Fit,
+        support: Tensor,
+        ridge: Tensor | None = None,
+        mean: Tensor | None = None,
+        rough: bool = False,
     ) -> Fit:
         """Minimise ‖y - Θx‖² + Σ ridge·|x - mean|² over x on `support` [B, L].
 
         `ridge` is [B, L or 1, M or 1] and `mean` [B, L, M]. Without a ridge, a system with more
-        unknowns than pilots gets its minimum-norm solution. `start` only saves work.
+        unknowns than pilots gets its minimum-norm solution. `start` only saves work, and
+        `rough` saves more where the solution is needed only to rank the taps.
         """
+        spare = 1 - support.sum(1) * len(self.gram.beams) / self.gram.rows.sum()
+        # The fewer pilots to spare, the more of the error hides in slowly converging directions.
+        slack = spare.abs().clamp(min=0.3 if rough else 0.05, max=1).square()
         if ridge is None:
-            tall = support.sum(1) * len(self.gram.beams) < self.gram.rows.sum()
-            start = self.restrict(start, support & tall[:, None])
+            start = self.restrict(start, support & (spare > 0)[:, None])
             ridge = start.residual.new_zeros(len(support), 1, 1)
+            rhs, misfit = start.gradient, start.residual
+        elif mean is None and not start.support.any():
             rhs, misfit = start.gradient, start.residual
         else:
             start = self.restrict(start, support)
             offset = start.taps if mean is None else (start.taps - mean) * support[..., None]
             pull = offset * ridge
             rhs, misfit = start.gradient - pull, start.residual + inner(offset, pull, 2)
-        step = self.gram.solve(rhs, support, ridge, misfit, self.tolerance)
+        if rough:  # a wide system would otherwise be driven to a zero residual
+            misfit = 1.2 * misfit
+        step = self.gram.solve(rhs, support, ridge, misfit, self.tolerance * slack)
         return self.evaluate(step.add_(start.taps), support)
-
-
-def isolated_power(fit: Fit, information: Tensor) -> Tensor:
-    """|x + gradient/s|², [B, L, M]: each coefficient as seen alone, in noise of variance σ²/s."""
-    return abs2(isolated(fit, information))
 
 
 def isolated(fit: Fit, information: Tensor) -> Tensor:

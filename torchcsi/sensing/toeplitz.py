@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcsi.checks import require_memory
 from torchcsi.sensing.cg import conjugate_gradients
 from torchcsi.sensing.gram import Gram, packed_supports
-from torchcsi.tensors import phasors
+from torchcsi.tensors import as_real, phasors
 
 _WORK_ENTRIES = 2**21
 # Up to this many taps, a product with their DFT columns is quicker than an FFT.
@@ -21,6 +21,7 @@ class ToeplitzGram(Gram):
     def __init__(self, symbols: Tensor, fourier: Tensor, beams: Tensor) -> None:
         super().__init__(symbols, fourier, beams)
         self.rows = (symbols != 0).any(1).sum()[None].to(self.power.dtype)
+        self.filled = torch.zeros_like(self.rows)
         self.num_taps = fourier.shape[1]
 
     @cached_property
@@ -46,15 +47,27 @@ class ToeplitzGram(Gram):
         return phasors(turns, self.fourier.dtype), phasors(-turns, self.fourier.dtype)
 
     @cached_property
-    def _conjugates(self) -> tuple[Tensor, Tensor]:
-        return self.symbols.mH.contiguous().resolve_conj(), self.fourier.conj().resolve_conj()
+    def _real_fourier(self) -> tuple[Tensor, Tensor]:
+        """Symbols [P, M] with the middle tap's phase, and cosines over sines [2·(L//2 + 1), P].
+
+        Taps at equal distance from the middle one have conjugate columns, so one real matrix
+        serves both, at half the arithmetic.
+        """
+        middle = self.num_taps // 2
+        offsets = self.fourier[:, : middle + 1].mH
+        symbols = (self.symbols * self.fourier[:, middle, None]).conj().resolve_conj()
+        return symbols, torch.cat([offsets.real, offsets.imag])
 
     def correlate(self, y: Tensor) -> Tensor:
-        symbols, fourier = self._conjugates
-        out = y.new_empty(len(y), self.num_taps, len(symbols))
+        symbols, fourier = self._real_fourier
         step = max(1, _WORK_ENTRIES // (4 * symbols.numel()))
+        middle = self.num_taps // 2
+        out = y.new_empty(len(y), self.num_taps, symbols.shape[1])
         for target, part in zip(out.split(step), y.split(step), strict=True):
-            target.copy_(((part[:, None] * symbols) @ fourier).mT)
+            sums = fourier.expand(len(part), -1, -1).bmm(as_real(part[:, :, None] * symbols))
+            cos, sin = torch.view_as_complex(sums.unflatten(2, (-1, 2))).chunk(2, 1)
+            target[:, : middle + 1] = cos.add(sin, alpha=-1j).flip(1)
+            target[:, middle:] = cos.add(sin, alpha=1j)[:, : self.num_taps - middle]
         return out
 
     def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
@@ -91,7 +104,7 @@ class ToeplitzGram(Gram):
         return torch.fft.ifft(bins, dim=1, norm="forward")[:, : self.num_taps]
 
     def _solve_packed(
-        self, rhs: Tensor, taps: Tensor, valid: Tensor, ridge: Tensor, misfit: Tensor, tol: float
+        self, rhs: Tensor, taps: Tensor, valid: Tensor, ridge: Tensor, misfit: Tensor, tol: Tensor
     ) -> Tensor:
         def by_columns(x: Tensor, ridge: Tensor, forward: Tensor, inverse: Tensor) -> Tensor:
             return torch.bmm(inverse, self._mix(torch.bmm(forward.mT, x))).addcmul_(ridge, x)

@@ -1,0 +1,38 @@
+"""The plumbing of estimators that carry a state from slot to slot."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchcsi.estimators.base import Estimate, combine, count_slots, unflatten
+from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
+
+State = TypeVar("State")
+
+_CHUNK_ENTRIES = 2**19
+
+
+class RecursiveEstimator(ABC, Generic[State]):
+    """Runs `step` over the slots of a batch."""
+
+    @abstractmethod
+    def step(
+        self, y: Tensor, theta: PilotOperator, state: State | None = None
+    ) -> tuple[Estimate, State]:
+        """One slot `y` [B users, P] in; the estimate and the next state out."""
+
+    def __call__(self, y: Tensor, theta: Operators) -> Estimate:
+        """Estimate each slot of `y` [..., T slots, P] from it and those before, from cold."""
+        num_slots = count_slots(y, theta)
+        first = slot_operator(theta, 0)
+        step = max(1, _CHUNK_ENTRIES // (first.num_antennas * first.num_taps))
+        chunks = []
+        for chunk in y.reshape(-1, *y.shape[-2:]).split(step):
+            state, slots = None, []
+            for t in range(num_slots):
+                estimate, state = self.step(chunk[:, t], slot_operator(theta, t), state)
+                slots.append(estimate)
+            chunks.append(combine(slots, lambda column: torch.stack(column, 1)))
+        return unflatten(combine(chunks, torch.cat), y.shape[:-2])
