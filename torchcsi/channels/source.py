@@ -26,12 +26,55 @@ class Channels:
         """[..., M antennas, L taps]."""
         return response_to_taps(self.values, num_taps) if self.in_frequency else self.values
 
+    def to(self, device: torch.device) -> "Channels":
+        """The same channels on `device`."""
+        return Channels(self.values.to(device), self.in_frequency)
+
+    def energy(self) -> Tensor:
+        """[...], summed over antennas and averaged over the band."""
+        return energy(self.values, 2) / (self.values.shape[-1] if self.in_frequency else 1)
+
+    def squared_error(self, other: "Channels", num_subcarriers: int) -> Tensor:
+        """The `energy` [...] of the difference from `other`, over the whole band."""
+        if not (self.in_frequency or other.in_frequency):
+            return Channels(self.values - other.values).energy()
+        miss = self.response(num_subcarriers) - other.response(num_subcarriers)
+        return Channels(miss, in_frequency=True).energy()
+
+    def tap_power(self, num_taps: int, noise_var: float, num_pilots: int) -> Tensor:
+        """What an oracle knows: the variance [..., L] of each tap, zero off the support.
+
+        Taps are the paper's channel, with unit variance. A response has no true support; it
+        gets the taps that lower the error of a least-squares fit to so many noisy pilots.
+        """
+        if not self.in_frequency:
+            return (self.values != 0).any(-2).to(self.values.real.dtype)
+        size = self.values.shape[-2]
+        power = energy(self.taps(num_taps).mT) / size
+        ranked = power.sort(descending=True).values
+        missed = self.energy()[..., None] - size * ranked.cumsum(-1)
+        unknowns = size * torch.arange(1, num_taps + 1, device=power.device)
+        error = missed + (noise_var + missed) * unknowns / (num_pilots - unknowns).clamp(min=1e-6)
+        return power * (power >= ranked.gather(-1, error.argmin(-1, keepdim=True)))
+
+    def change_power(self, num_taps: int, noise_var: float, num_pilots: int) -> Tensor:
+        """`tap_power` of the change into each slot of [..., T, M, ·]: births and deaths."""
+        if self.in_frequency:
+            change = Channels(self.values - self.values.roll(1, -3), in_frequency=True)
+            return change.tap_power(num_taps, noise_var, num_pilots)
+        power = self.tap_power(num_taps, noise_var, num_pilots)
+        return (power - power.roll(1, -2)).abs()
+
 
 class ChannelSource(Protocol):
     """A supply of channels whose mean |H|² on one antenna and subcarrier is `power`."""
 
     @property
     def power(self) -> float: ...
+
+    @property
+    def size(self) -> int | None:
+        """How many channels there are before they repeat; None for a model."""
 
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
         """Channels `first` to `first + count - 1`, [count, num_slots, M, L or N], on the CPU."""
@@ -42,6 +85,8 @@ class MarkovSource:
     """The paper's channel as a source."""
 
     model: MarkovChannel
+
+    size = None
 
     @property
     def power(self) -> float:

@@ -9,7 +9,9 @@ from torchcsi.checks import require, require_memory
 from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
 from torchcsi.sensing.entrywise import EntrywiseGram
 from torchcsi.sensing.operator import PilotOperator
-from torchcsi.tensors import abs2
+from torchcsi.tensors import abs2, energy
+
+_GROWTH = 16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,7 +41,7 @@ class OMP(SlotEstimator):
         return [checked_sparsity(k, y, limit) for k in (self.sparsity, self.common_sparsity)]
 
     def _chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
-        return self.num_users * max(1, 32 // self.num_users)
+        return self.num_users * max(1, min(2**27 // theta.num_pilots**2, 256) // self.num_users)
 
     def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
         gram = EntrywiseGram(theta._antenna_gram)
@@ -50,29 +52,32 @@ class OMP(SlotEstimator):
         require_memory("OMP's factor", len(y) * depth**2 * y.itemsize)
         correlation = gram.correlate(y[order])[..., 0]
         x = torch.zeros_like(correlation)
-        chosen = steps.new_zeros(len(y), depth)
-        # Inverse Cholesky factor of the chosen columns' Gram matrix, a row a step.
-        factor = y.new_zeros(len(y), depth, depth)
+        chosen = steps.new_zeros(len(y), depth + _GROWTH)
+        # Inverse Cholesky factor of the chosen columns' Gram matrix, a row a step. It grows in
+        # strides, because products with a slice of a larger matrix would copy it.
+        factor = y.new_zeros(len(y), 0, 0)
         for k in range(depth):
             live = int((steps > k).sum())
+            if k % _GROWTH == 0:
+                factor = torch.nn.functional.pad(factor[:live], (0, _GROWTH, 0, _GROWTH))
             gradient = correlation[:live] - gram.product(x[:live])
             scores = abs2(gradient)
             if k < num_common:
                 shares = scores / scores.sum(1, keepdim=True).clamp(min=1e-30)
                 pooled = torch.zeros_like(x.real).index_add_(0, group[:live], shares)
                 scores = torch.where(common[:live, None] > k, pooled[group[:live]], scores)
-            chosen[:live, k] = scores.scatter_(1, chosen[:live, :k], -1).argmax(1)
-            picks = chosen[:live, : k + 1]
-            cross = gram.entries(picks[:, -1:], picks)
-            known = factor[:live, :k, :k]
-            overlap = (known * cross[:, None, :k].conj()).sum(2)
-            fresh = cross[:, k].real - abs2(overlap).sum(1)
+            pick = scores.scatter_(1, chosen[:live, :k], -1).argmax(1, keepdim=True)
+            chosen[:live, k] = pick[:, 0]
+            picks, known = chosen[:live, : factor.shape[1]], factor[:live]
+            cross = gram.entries(picks, pick)
+            overlap = cross[:, None] @ known.mT
+            fresh = cross[:, k].real - energy(overlap, 2)
             # A column inside the span of the others adds nothing.
             gain = torch.where(fresh > 16 * gram.least_ridge, fresh.rsqrt(), 0)[:, None]
-            row = factor[:live, k, : k + 1]
-            row[:, :k] = -(overlap.conj()[:, None] @ known)[:, 0] * gain
-            row[:, k:] = gain
-            x[:live].scatter_add_(1, picks, row.conj() * gain * gradient.gather(1, picks[:, -1:]))
+            row = -(overlap.conj().resolve_conj() @ known)[:, 0] * gain
+            row[:, k] = gain[:, 0]
+            known[:, k] = row
+            x[:live].scatter_add_(1, picks, row.conj() * gain * gradient.gather(1, pick))
         restore = order.argsort()
         channel = gram.to_antennas(x[restore])
         return Estimate(channel, (channel != 0).any(-2), steps[restore])

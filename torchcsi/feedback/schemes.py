@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, Estimator
 from torchcsi.feedback.link import Link
-from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
+from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator, transmit
 from torchcsi.tensors import energy
 
 
@@ -17,16 +17,6 @@ class Acquisition(NamedTuple):
 
     estimate: Estimate
     num_pilots: Tensor
-
-
-def transmit(channel: Tensor, theta: Operators, in_frequency: bool = False) -> Tensor:
-    """Noiseless pilots [..., T, P] through taps [..., T, M, L] or a response [..., T, M, N]."""
-    require(channel.ndim >= 3, f"the channel must be [..., T, M, L], not {list(channel.shape)}")
-    if isinstance(theta, PilotOperator):
-        return theta.sample(channel) if in_frequency else theta(channel)
-    require(len(theta) == channel.shape[-3], f"{len(theta)} operators do not match the slots")
-    slots = zip(channel.split(1, -3), theta, strict=True)
-    return torch.cat([transmit(slot, operator, in_frequency) for slot, operator in slots], -2)
 
 
 def joint(

@@ -36,7 +36,7 @@ class Gram(ABC):
         self.fourier = fourier
         self.eps = torch.finfo(symbols.dtype).eps
         power = abs2(self.symbols).sum(0)
-        self.mean_power = float(power.mean())
+        self.mean_power = float(power.detach().mean())
         self.power = power.clamp(min=self.eps * self.mean_power)
         # Too small to bias a fit, large enough to keep a singular system finite.
         self.least_ridge = 64 * self.eps * self.mean_power

@@ -107,3 +107,13 @@ Operators = PilotOperator | Sequence[PilotOperator]
 def slot_operator(theta: Operators, slot: int) -> PilotOperator:
     """The operator in force in `slot`."""
     return theta if isinstance(theta, PilotOperator) else theta[slot]
+
+
+def transmit(channel: Tensor, theta: Operators, in_frequency: bool = False) -> Tensor:
+    """Noiseless pilots [..., T, P] through taps [..., T, M, L] or a response [..., T, M, N]."""
+    require(channel.ndim >= 3, f"the channel must be [..., T, M, L], not {list(channel.shape)}")
+    if isinstance(theta, PilotOperator):
+        return theta.sample(channel) if in_frequency else theta(channel)
+    require(len(theta) == channel.shape[-3], f"{len(theta)} operators do not match the slots")
+    slots = zip(channel.split(1, -3), theta, strict=True)
+    return torch.cat([transmit(slot, operator, in_frequency) for slot, operator in slots], -2)

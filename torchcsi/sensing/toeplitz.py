@@ -95,7 +95,8 @@ class ToeplitzGram(Gram):
         return max(1, min(super().chunk_rows(support), 2 * _WORK_ENTRIES // entries))
 
     def _to_bins(self, x: Tensor) -> Tensor:
-        return torch.fft.fft(x, 2 * self.num_taps, dim=1)
+        # The FFT leaves the bins innermost, a layout that `bmm` would copy block by block.
+        return torch.fft.fft(x, 2 * self.num_taps, dim=1).contiguous()
 
     def _mix(self, bins: Tensor) -> Tensor:
         return torch.bmm(bins.transpose(0, 1), self._spectrum).transpose(0, 1)

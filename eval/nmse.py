@@ -1,0 +1,8 @@
+"""Compare the NMSE of estimators and feedback schemes; the same as `torchcsi nmse`."""
+
+import sys
+
+from torchcsi.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["nmse", *sys.argv[1:]]))

@@ -1,0 +1,8 @@
+"""Measure time and memory against the reference and the peers; the same as `torchcsi speed`."""
+
+import sys
+
+from torchcsi.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["speed", *sys.argv[1:]]))
