@@ -25,14 +25,17 @@ class RecursiveEstimator(ABC, Generic[State]):
 
     def __call__(self, y: Tensor, theta: Operators) -> Estimate:
         """Estimate each slot of `y` [..., T slots, P] from it and those before, from cold."""
-        num_slots = count_slots(y, theta)
+        count_slots(y, theta)
         first = slot_operator(theta, 0)
         step = max(1, _CHUNK_ENTRIES // (first.num_antennas * first.num_taps))
-        chunks = []
-        for chunk in y.reshape(-1, *y.shape[-2:]).split(step):
-            state, slots = None, []
-            for t in range(num_slots):
-                estimate, state = self.step(chunk[:, t], slot_operator(theta, t), state)
-                slots.append(estimate)
-            chunks.append(combine(slots, lambda column: torch.stack(column, 1)))
+        chunks = [self._run(part, theta)[0] for part in y.reshape(-1, *y.shape[-2:]).split(step)]
         return unflatten(combine(chunks, torch.cat), y.shape[:-2])
+
+    def _run(
+        self, y: Tensor, theta: Operators, state: State | None = None
+    ) -> tuple[Estimate, State | None]:
+        slots = []
+        for t in range(y.shape[1]):
+            estimate, state = self.step(y[:, t], slot_operator(theta, t), state)
+            slots.append(estimate)
+        return combine(slots, lambda column: torch.stack(column, 1)), state

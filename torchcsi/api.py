@@ -1,0 +1,68 @@
+"""The public names, which `torchcsi` itself hands out. All other modules are internal."""
+
+from torchcsi.channels.markov import MarkovChannel
+from torchcsi.channels.multipath import multipath_response
+from torchcsi.checks import InputError
+from torchcsi.estimators.angle_delay import AngleDelay
+from torchcsi.estimators.auto import Auto, Diagnosis, RecoveryWarning
+from torchcsi.estimators.base import Estimate
+from torchcsi.estimators.cosamp import CoSaMP
+from torchcsi.estimators.covariance import CovarianceLMMSE
+from torchcsi.estimators.kalman import WhiteKalman
+from torchcsi.estimators.omp import OMP
+from torchcsi.estimators.oracle import LeastSquares, OracleLMMSE
+from torchcsi.estimators.oracle_kalman import OracleKalman
+from torchcsi.estimators.scosamp import SCoSaMP
+from torchcsi.estimators.tracker import Tracker
+from torchcsi.estimators.tracker_state import TrackerState
+from torchcsi.estimators.unrolled import UnrolledSCoSaMP
+from torchcsi.feedback.link import Link
+from torchcsi.feedback.schemes import Acquisition, conventional, differential, joint
+from torchcsi.io.channel_file import ChannelFile
+from torchcsi.io.design import Design
+from torchcsi.io.state import load_tracker_state, save_tracker_state
+from torchcsi.metrics.nmse import nmse_db
+from torchcsi.metrics.rate import sum_rate
+from torchcsi.sensing.noise import add_noise, noise_variance
+from torchcsi.sensing.operator import PilotOperator
+from torchcsi.sensing.pattern import LearnablePilots
+from torchcsi.sensing.pilots import Pilots, random_pilots
+
+__all__ = [
+    "Acquisition",
+    "AngleDelay",
+    "Auto",
+    "ChannelFile",
+    "CoSaMP",
+    "CovarianceLMMSE",
+    "Design",
+    "Diagnosis",
+    "Estimate",
+    "InputError",
+    "LearnablePilots",
+    "LeastSquares",
+    "Link",
+    "MarkovChannel",
+    "OMP",
+    "OracleKalman",
+    "OracleLMMSE",
+    "PilotOperator",
+    "Pilots",
+    "RecoveryWarning",
+    "SCoSaMP",
+    "Tracker",
+    "TrackerState",
+    "UnrolledSCoSaMP",
+    "WhiteKalman",
+    "add_noise",
+    "conventional",
+    "differential",
+    "joint",
+    "load_tracker_state",
+    "multipath_response",
+    "nmse_db",
+    "noise_variance",
+    "random_pilots",
+    "save_tracker_state",
+    "sum_rate",
+]
