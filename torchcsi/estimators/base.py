@@ -64,14 +64,14 @@ def unflatten(estimate: Estimate, leading: Sequence[int]) -> Estimate:
 
 
 def rescale(estimate: Estimate, scale: Tensor) -> Estimate:
-    """The estimate [B, ...] of a channel `scale` [B] times as large."""
+    """The estimate [B, ...] of a channel `scale` [B] times as large; reuses its taps' memory."""
 
     def times(field: Tensor | None, factor: Tensor) -> Tensor | None:
         return None if field is None else field * factor
 
     amplitude = scale[:, None, None]
     return Estimate(
-        estimate.channel * amplitude,
+        estimate.channel.mul_(amplitude),
         estimate.support,
         estimate.iterations,
         times(estimate.error_var, scale.square()),

@@ -122,7 +122,7 @@ class SCoSaMP(SlotEstimator):
             if len(rows) == len(y) and improved.all():
                 best = _Iterate.of(fit, verdict)
             else:
-                better = rows_where(improved)
+                better, best = rows_where(improved), best._replace(taps=best.taps.contiguous())
                 put(best, rows[better], take(_Iterate.of(fit, verdict), better))
         channel = gram.to_antennas(best.taps)
         return Estimate(channel, best.support, iterations, best.error_var, best.noise_var)

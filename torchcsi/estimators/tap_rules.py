@@ -99,7 +99,8 @@ def judge_by_significance(fit: Fit, gram: Gram, last: Verdict | None) -> Verdict
     # The candidates are still part of the residual, but will not be in the next solve.
     explained = ((level - 1) * add).sum(1) * num_beams / freedom
     ridge = noise_var * (1 - 2 * explained).clamp(min=0.15) * fitted
-    ridge = ridge / energy(fit.taps, 2).clamp(min=1e-30)
+    if last is not None:
+        ridge = ridge / energy(fit.taps, 2).clamp(min=1e-30)
     guess = _FIRST_RIDGE * add.sum(1) * num_beams * gram.mean_power / gram.rows.sum()
     ridge = ridge.where(count[:, 0] > 0, guess)[:, None, None]
     # A wrong ridge biases the fit by their difference over s, against an error of ridge/s.

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -67,11 +68,11 @@ class Told:
 
 @dataclass(frozen=True)
 class Kind:
-    """An estimator's label and maker; whether it needs every slot; whether it is slow."""
+    """An estimator's label and maker; the slots that an estimate needs; whether it is slow."""
 
     label: str
     build: Callable[[Told], Estimator]
-    memory: bool = False
+    needs: Literal["slot", "past", "all"] = "slot"
     slow: bool = False
 
 
@@ -107,7 +108,7 @@ KINDS = {
     "cosamp": Kind("CoSaMP (oracle K)", lambda told: CoSaMP(sparsity=told.entries), slow=True),
     "omp": Kind("OMP (oracle K)", lambda told: OMP(sparsity=told.entries), slow=True),
     "j-omp": Kind("J-OMP (oracle K)", _joint_omp, slow=True),
-    "kalman": Kind("Kalman, white prior", _white_kalman, memory=True),
+    "kalman": Kind("Kalman, white prior", _white_kalman, needs="past"),
     "s-cosamp": Kind("S-CoSaMP", lambda told: SCoSaMP()),
     "s-cosamp-oracle": Kind("S-CoSaMP (oracle K)", lambda told: SCoSaMP(sparsity=told.taps)),
     "s-cosamp-fixed": Kind(
@@ -121,16 +122,16 @@ KINDS = {
         "Algorithm 1 as printed (oracle K)",
         lambda told: SCoSaMP(sparsity=told.taps, refit=False, score="sum"),
     ),
-    "tracker": Kind("Tracker", lambda told: Tracker(), memory=True),
-    "angle-delay": Kind("Angle-delay", lambda told: AngleDelay(), memory=True),
-    "auto": Kind("Auto", lambda told: lambda y, theta: Auto().diagnose(y, theta)[0], memory=True),
+    "tracker": Kind("Tracker", lambda told: Tracker(), needs="past"),
+    "angle-delay": Kind("Angle-delay", lambda told: AngleDelay(), needs="past"),
+    "auto": Kind("Auto", lambda told: lambda y, theta: Auto().diagnose(y, theta)[0], needs="all"),
     "lmmse": Kind("LMMSE, learned covariance", lambda told: told.learned_lmmse()),
     "oracle-ls": Kind("Oracle LS", lambda told: LeastSquares(told.support)),
     "oracle-lmmse": Kind("Oracle LMMSE", lambda told: OracleLMMSE(told.tap_power, told.noise_var)),
     "oracle-kalman": Kind(
         "Oracle Kalman",
         lambda told: OracleKalman(told.support, told.correlation, told.noise_var),
-        memory=True,
+        needs="past",
     ),
 }
 
@@ -154,7 +155,7 @@ class Method:
         )
         method = cls(name, scheme, KINDS.get(name) or _users_own(name))
         require(
-            not (method.nested and name in KINDS and (method.kind.memory or name == "lmmse")),
+            not (method.nested and name in KINDS and (method.kind.needs != "slot" or name == "lmmse")),
             f"{name} cannot recover a change, as the {scheme} scheme needs",
         )
         return method
@@ -173,9 +174,11 @@ class Method:
         return self.scheme in ("differential", "adaptive")
 
     def build(self, told: Told, wanted: Tensor | None = None) -> Estimator:
-        """The estimator. One without memory skips the slots outside `wanted` [B, T]."""
-        if wanted is None or self.kind.memory:
+        """The estimator. It gets zeros in the slots that those `wanted` [B, T] do not need."""
+        if wanted is None or self.kind.needs == "all":
             return self.kind.build(told)
+        if self.kind.needs == "past":
+            wanted = wanted.flip(1).cumsum(1).flip(1) > 0
         mask = wanted[..., None]
         estimator = self.kind.build(replace(told, tap_power=told.tap_power * mask))
         return lambda y, theta: estimator(y * mask, theta)
@@ -209,4 +212,4 @@ def _users_own(name: str) -> Kind:
         )
         return result
 
-    return Kind(attribute, lambda told: estimate, memory=True)
+    return Kind(attribute, lambda told: estimate, needs="all")

@@ -13,7 +13,7 @@ from torchcsi.learning.task import Batch, Task
 
 import os
 
-T = dict(t0=1.0, t1=0.1, p0=2.0, p1=3.0, hard=0.75, gate=0.05, table=0.2, mixing=0.2, tol=1e-4)
+T = dict(t0=1.0, t1=0.25, p0=2.0, p1=5.0, hard=0.75, gate=0.05, table=0.2, mixing=0.2, tol=1e-4)
 T.update(eval(os.environ.get("TT", "{}")))
 
 

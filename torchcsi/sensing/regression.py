@@ -51,10 +51,11 @@ class Regression:
         return type(self)(self.gram, take(self.data, rows), self.tolerance)
 
     def empty(self) -> Fit:
-        """The fit x = 0. It shares memory with the measurements: do not write into it."""
+        """The fit x = 0. It holds no memory of its own: do not write into it."""
         correlation = self.data.correlation
         support = correlation.new_zeros(correlation.shape[:2], dtype=torch.bool)
-        return Fit(torch.zeros_like(correlation), support, correlation, self.data.energy)
+        zeros = correlation.new_zeros(()).expand_as(correlation)
+        return Fit(zeros, support, correlation, self.data.energy)
 
     def evaluate(self, taps: Tensor, support: Tensor) -> Fit:
         """The fit of given taps [B, L, M beams] that are zero outside `support` [B, L]."""
@@ -105,7 +106,7 @@ class Regression:
         if rough:  # a wide system would otherwise be driven to a zero residual
             misfit = 1.2 * misfit
         step = self.gram.solve(rhs, support, ridge, misfit, self.tolerance * slack)
-        return self.evaluate(step.add_(start.taps), support)
+        return self.evaluate(step.add_(start.taps) if start.support.any() else step, support)
 
 
 def isolated(fit: Fit, information: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcsi.checks import require_memory
 from torchcsi.sensing.cg import conjugate_gradients
 from torchcsi.sensing.gram import Gram, packed_supports
+from torchcsi.sensing.tap_pairs import TapPairs
 from torchcsi.tensors import as_real, phasors
 
 _WORK_ENTRIES = 2**21
@@ -34,6 +35,10 @@ class ToeplitzGram(Gram):
             [(part[:, None] * symbols.mH) @ symbols for part in self.fourier.mH.split(step)]
         )
         return torch.cat([blocks, torch.zeros_like(blocks[:1]), blocks[1:].flip(0).mH])
+
+    @cached_property
+    def _lags_transposed(self) -> Tensor:
+        return self.lags.mT.contiguous()
 
     @cached_property
     def _spectrum(self) -> Tensor:
@@ -110,6 +115,13 @@ class ToeplitzGram(Gram):
         def by_columns(x: Tensor, ridge: Tensor, forward: Tensor, inverse: Tensor) -> Tensor:
             return torch.bmm(inverse, self._mix(torch.bmm(forward.mT, x))).addcmul_(ridge, x)
 
+        plans: dict[int, TapPairs] = {}
+
+        def by_pairs(x: Tensor, ridge: Tensor, taps: Tensor, valid: Tensor) -> Tensor:
+            if len(x) not in plans:  # the solver has dropped the samples that converged
+                plans[len(x)] = TapPairs(self._lags_transposed, taps, valid)
+            return plans[len(x)].product(x).addcmul_(ridge, x)
+
         def by_fft(x: Tensor, ridge: Tensor, taps: Tensor) -> Tensor:
             index = taps[..., None].expand_as(x)
             full = x.new_zeros(len(x), self.num_taps, x.shape[2]).scatter_(1, index, x)
@@ -121,5 +133,8 @@ class ToeplitzGram(Gram):
         ridge = ridge.to(rhs.dtype)
         if taps.shape[1] > _FEW_TAPS:
             return conjugate_gradients(by_fft, (ridge, taps), rhs, scaling, misfit, tol)
+        # Pairs cost K² blocks against the DFT's 2L, but need a batch that fills their tiles.
+        if len(taps) >= 32 and int(valid.sum(1).square().sum()) <= 2 * self.num_taps * len(taps):
+            return conjugate_gradients(by_pairs, (ridge, taps, valid), rhs, scaling, misfit, tol)
         columns = (ridge, self._dft[0][taps], self._dft[1][taps])
         return conjugate_gradients(by_columns, columns, rhs, scaling, misfit, tol)
