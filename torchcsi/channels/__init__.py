@@ -1,1 +1,1 @@
-"""Draw or convert channels."""
+"""Draws or converts channels."""

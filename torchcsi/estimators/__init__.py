@@ -1,1 +1,1 @@
-"""From measurements to a channel estimate, one algorithm a file."""
+"""From measurements to channel estimates."""

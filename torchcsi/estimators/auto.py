@@ -145,10 +145,9 @@ class _HoldOut:
     def misses(self, estimator: Estimator, rows: Tensor | slice) -> Tensor:
         """Squared errors [rows, T, held] in predicting the held pilots, in units of `unit`."""
         y = self.y[rows]
-        estimate = estimator(y.take_along_dim(self.used[None], 2), self.used_theta)
-        whole = estimate.response is not None
-        channel = estimate.channel if estimate.response is None else estimate.response
-        miss = y.take_along_dim(self.held[None], 2) - transmit(channel, self.held_theta, whole)
+        band = estimator(y.take_along_dim(self.used[None], 2), self.used_theta)._band
+        predicted = transmit(band.values, self.held_theta, band.in_frequency)
+        miss = y.take_along_dim(self.held[None], 2) - predicted
         return abs2(miss / self.unit[rows])
 
     def conclude(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcsi.channels.multipath import taps_to_response
+from torchcsi.channels.source import Channels
 from torchcsi.checks import InputError, require
 from torchcsi.sensing.operator import Operators, PilotOperator
 from torchcsi.tensors import peak
@@ -36,6 +37,11 @@ class Estimate:
     error_var: Tensor | None = None
     noise_var: Tensor | None = None
     response: Tensor | None = None
+
+    @property
+    def _band(self) -> Channels:
+        """The whole estimate, in whichever domain holds it."""
+        return Channels(self.channel) if self.response is None else Channels(self.response, True)
 
     def frequency_response(self, num_subcarriers: int) -> Tensor:
         """The whole estimate over the band, [..., M antennas, N subcarriers]."""

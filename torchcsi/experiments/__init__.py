@@ -1,1 +1,1 @@
-"""Sweeps, figures and reports."""
+"""Sweeps, recovery from files, figures and reports."""

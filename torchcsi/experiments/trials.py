@@ -82,10 +82,8 @@ class Block:
         )
 
     def _score(self, method: Method, acquired: Acquisition) -> Samples:
-        estimate, truth, size = acquired.estimate, self._truth, self.setup.num_subcarriers
-        whole = estimate.response is not None
-        values = estimate.channel if estimate.response is None else estimate.response
-        found = Channels(self._scored(values), whole)
+        band, truth, size = acquired.estimate._band, self._truth, self.setup.num_subcarriers
+        found = replace(band, values=self._scored(band.values))
         error = truth.squared_error(found, size).sum(1)
         require(error.isfinite().all(), f"method {method.name} returned NaN or infinity")
         samples = {

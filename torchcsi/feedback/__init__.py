@@ -1,1 +1,1 @@
-"""The training and feedback protocols; any estimator plugs in."""
+"""The protocols between users and the base station."""

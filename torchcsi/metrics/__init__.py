@@ -1,1 +1,1 @@
-"""NMSE, downlink rate and confidence intervals."""
+"""NMSE, rate and confidence intervals."""

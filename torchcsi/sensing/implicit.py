@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchcsi.sensing.operator import PilotOperator
-from torchcsi.sensing.toeplitz import ToeplitzGram
 from torchcsi.tensors import energy
 
 
@@ -36,10 +35,7 @@ class ImplicitRegression:
     """
 
     def __init__(self, y: Tensor, theta: PilotOperator, tolerance: float) -> None:
-        symbols = theta.pilots.symbols
-        identity = torch.eye(theta.num_antennas, dtype=y.dtype, device=y.device)
-        # Built anew, for the operator's cached forms hold no graph.
-        self._gram = ToeplitzGram(symbols, theta._fourier, identity)
+        self._gram = theta._differentiable_gram()
         self._solver, self._tolerance = theta._beam_gram, tolerance
         self._correlation = theta.adjoint(y).mT
         self.column_energy = self._solver.mean_power

@@ -17,8 +17,8 @@ from torchcsi.tensors import phasors
 class PilotOperator:
     """y[p] = Σ_m Σ_l c[p, m]·exp(-j2π·k_p·l/N)·h[m, l], never stored as a matrix.
 
-    Results take the device and dtype of the input. Forward and adjoint are differentiable in
-    the input and in the pilot symbols; `gram` in the input alone.
+    Results take the device and dtype of the input. They are differentiable in the input and in
+    the pilot symbols.
 
     Args:
         pilots: the subcarriers k and symbols c.
@@ -52,7 +52,7 @@ class PilotOperator:
         """ΘᴴΘh for taps [..., M antennas, L taps], at a cost that does not depend on P."""
         theta = self._matching(h, "h", self.num_antennas, self.num_taps)
         flat = h.reshape(-1, *h.shape[-2:]).mT
-        return theta._antenna_gram.product(flat).mT.reshape(h.shape)
+        return theta._differentiable_gram().product(flat).mT.reshape(h.shape)
 
     def dense(self) -> Tensor:
         """Θ as a matrix [P, M·L]; column m·L + l belongs to antenna m and tap l."""
@@ -86,7 +86,14 @@ class PilotOperator:
 
     @cached_property
     def _antenna_gram(self) -> ToeplitzGram:
-        symbols = self.pilots.symbols.detach()
+        return self._gram_of(self.pilots.symbols.detach())
+
+    def _differentiable_gram(self) -> ToeplitzGram:
+        """Built anew for symbols that need a gradient, because the cached forms hold no graph."""
+        symbols = self.pilots.symbols
+        return self._gram_of(symbols) if symbols.requires_grad else self._antenna_gram
+
+    def _gram_of(self, symbols: Tensor) -> ToeplitzGram:
         identity = torch.eye(self.num_antennas, dtype=symbols.dtype, device=symbols.device)
         return ToeplitzGram(symbols, self._fourier, identity)
 

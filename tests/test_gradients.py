@@ -1,0 +1,101 @@
+from functools import partial
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import close, problem, rng
+from torch.autograd import gradcheck
+
+import torchcsi as tc
+from torchcsi.sensing.implicit import ImplicitRegression
+from torchcsi.sensing.pattern import soft_mask
+
+EVERYTHING = ("placement", "symbols", "power")
+
+
+@pytest.fixture(params=["random-phase", "cyclic-shift"])
+def tiny(request):
+    p = problem(14, 2, size=16, antennas=2, taps=5, dtype=torch.complex128, symbols=request.param)
+    p.y = torch.randn(2, 14, generator=rng(), dtype=torch.complex128).requires_grad_()
+    p.symbols = p.theta.pilots.symbols.clone().requires_grad_()
+    p.of = lambda c: tc.PilotOperator(tc.Pilots(p.theta.pilots.subcarriers, c, 16), 5)
+    return p
+
+
+def test_gradcheck_of_the_operator(tiny):
+    h = tiny.h.requires_grad_()
+    assert gradcheck(lambda h, c: tiny.of(c)(h), (h, tiny.symbols))
+    assert gradcheck(lambda y, c: tiny.of(c).adjoint(y), (tiny.y, tiny.symbols))
+    assert gradcheck(lambda h, c: tiny.of(c).gram(h), (h, tiny.symbols))
+
+
+def test_gradcheck_of_the_solver(tiny):
+    support = torch.tensor([[1, 0, 1, 1, 0], [0, 1, 0, 0, 0]]).bool()
+    ridge = torch.rand(2, 5, generator=rng(), dtype=torch.float64).add(0.1).requires_grad_()
+
+    def solve(y, c, ridge):
+        return ImplicitRegression(y, tiny.of(c), 0).solve(support, ridge)
+
+    assert gradcheck(solve, (tiny.y, tiny.symbols, ridge))
+
+
+def test_gradcheck_of_the_unrolled_estimator(tiny):
+    unrolled = tc.UnrolledSCoSaMP(depth=2, temperature=0.7, ridge=0.1, tolerance=0)
+    inputs = (tiny.y, tiny.symbols)
+    assert gradcheck(lambda y, c: unrolled(y, tiny.of(c), 2).channel, inputs, fast_mode=True)
+
+
+def test_gradcheck_of_the_mask():
+    logits = torch.randn(9, generator=rng(), dtype=torch.float64).requires_grad_()
+    assert soft_mask(logits, 4, 0.5).sum().item() == pytest.approx(4)
+    assert gradcheck(lambda x: soft_mask(x, 4, 0.5), (logits,))
+
+
+def test_cold_unrolled_is_the_classical_estimator():
+    p = problem(160, dtype=torch.complex128)
+    classical = tc.SCoSaMP(sparsity=p.k, tolerance=0)(p.y, p.theta)
+    cold = tc.UnrolledSCoSaMP(3, temperature=1e-4, tolerance=0)(p.y, p.theta, p.k)
+    assert torch.equal(cold.support, classical.support)
+    close(cold.channel, classical.channel, 1e-6)
+    warm = tc.UnrolledSCoSaMP(3, temperature=2.0)(p.y, p.theta, p.k)
+    assert tc.nmse_db(warm.channel, classical.channel) > -30
+
+
+def test_the_graph_does_not_grow_with_solver_steps():
+    def saved(tolerance):
+        p, sizes = problem(), []
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()), id):
+            tc.UnrolledSCoSaMP(tolerance=tolerance)(p.y.requires_grad_(), p.theta, 3)
+        return sum(sizes)
+
+    assert saved(0) == saved(0.1) > 0
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_gradients_reach_every_parameter_through_the_scheme(nested):
+    p = problem(batch=4, slots=3, size=64, antennas=4, taps=8)
+    pattern = tc.LearnablePilots(
+        64, 20, 4, generator=rng(), learn=EVERYTHING, num_initial=32 if nested else None
+    )
+    first, later = (tc.PilotOperator(pilots, 8) for pilots in pattern(1.0))
+    estimator = partial(tc.UnrolledSCoSaMP(ridge=0.1), sparsity=2)
+    link = tc.Link.draw((4, 3, 64), 0.1, generator=rng())
+    operators, scheme = ((first, later), tc.differential) if nested else ((later,), tc.joint)
+    (scheme(estimator, p.h, *operators, link).estimate.channel - p.h).norm().backward()
+    for parameter in pattern.parameters():
+        assert 0 < parameter.grad.norm() < torch.inf
+
+
+@given(st.integers(1, 30), st.integers(0, 20), st.integers(0, 5))
+def test_a_hard_design_is_nested_guarded_and_of_unit_power(count, extra, guard):
+    options = {"learn": EVERYTHING, "guard": (guard, 4), "num_initial": count + extra}
+    pattern = tc.LearnablePilots(64, count, 4, generator=rng(), **options).requires_grad_(False)
+    for parameter in pattern.parameters():
+        parameter += torch.randn(parameter.shape, generator=rng(count))
+    first, later = pattern()
+    tc.Design(later, first)
+    assert (len(first), len(later)) == (count + extra, count)
+    assert guard <= first.subcarriers.min() <= first.subcarriers.max() < 60
+    sent = torch.cat([first.symbols, later.symbols, later.symbols])
+    assert sent.abs().square().mean() == pytest.approx(1, rel=1e-4)

@@ -1,0 +1,203 @@
+"""The benchmark's cases, in groups that share one problem at 20 dB SNR."""
+
+import contextlib
+import io
+import os
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsi.benchmark import peers
+from torchcsi.benchmark.meters import seconds
+from torchcsi.channels.markov import MarkovChannel
+from torchcsi.channels.sionna import SionnaSource
+from torchcsi.channels.source import Channels, ChannelSource, MarkovSource
+from torchcsi.estimators.angle_delay import AngleDelay
+from torchcsi.estimators.base import Estimator
+from torchcsi.estimators.scosamp import SCoSaMP
+from torchcsi.estimators.tracker import Tracker
+from torchcsi.experiments.sweep import run_sweep
+from torchcsi.learning.task import TRAIN, Batch, Task
+from torchcsi.sensing.noise import add_noise, noise_variance
+from torchcsi.sensing.operator import PilotOperator, transmit
+from torchcsi.sensing.pilots import Symbols, random_pilots
+from torchcsi.settings import NmseSettings, SpeedSettings, TrainSettings
+from torchcsi.tensors import seeded
+
+
+@dataclass(frozen=True)
+class Case:
+    """`run(n)` works on the first n of `count` channels, each of `slots` slots.
+
+    Attributes:
+        truth: if `run` returns estimates as `Channels`, what they are scored against.
+        latency: whether to time one channel alone too.
+        long: whether one timed run is all it gets.
+    """
+
+    label: str
+    run: Callable[[int], Any]
+    count: int
+    slots: int = 1
+    truth: Channels | None = None
+    latency: bool = True
+    long: bool = False
+
+
+@dataclass(frozen=True)
+class Group:
+    """Cases whose times are compared with the first one's, and their NMSE too if `paired`."""
+
+    title: str
+    cases: list[Case]
+    paired: bool = True
+    num_subcarriers: int = 2048
+
+
+class _Problem:
+    def __init__(
+        self,
+        settings: SpeedSettings,
+        device: torch.device,
+        shape: tuple[int, int],
+        overhead: float,
+        symbols: Symbols = "random-phase",
+        source: ChannelSource = MarkovSource(MarkovChannel()),  # noqa: B008
+        sizes: tuple[int, int] = (2048, 64),
+    ) -> None:
+        generator, self.device = seeded(settings.seed), device
+        self.truth = source.draw(0, *shape, generator).to(device)
+        antennas, count = self.truth.values.shape[2], round(overhead * sizes[0])
+        pilots = random_pilots(sizes[0], count, antennas, generator=generator, symbols=symbols)
+        self.theta = PilotOperator(pilots.to(device), sizes[1])
+        clean = [transmit(x, self.theta, self.truth.in_frequency) for x in self.truth.values.split(16)]
+        noise_var = noise_variance(20, antennas, source.power)
+        self.y = add_noise(torch.cat(clean), noise_var, generator=generator)
+        self.sparsity = (self.truth.values != 0).any(-2).sum(-1)
+
+    def case(self, label: str, estimator: Estimator, count: int, slots: int = 0, **options: Any) -> Case:
+        return self.told(label, lambda _: estimator, count, slots, **options)
+
+    def told(
+        self, label: str, make: Callable[[Tensor], Estimator], count: int, slots: int = 0, **options: Any
+    ) -> Case:
+        slots = slots or self.y.shape[1]
+
+        def run(n: int) -> Channels:
+            return make(self.sparsity[:n])(self.y[:n, :slots], self.theta)._band
+
+        return Case(label, run, min(count, len(self.y)), slots, self.truth, **options)
+
+    def peer(self, label: str, solve: Callable[..., np.ndarray], count: int, long: bool) -> Case:
+        """The peer on the BLAS thread count that suits it best."""
+        from threadpoolctl import threadpool_limits
+
+        dense, y = self.theta.dense().numpy(force=True), self.y[:, 0].numpy(force=True)
+
+        def run(n: int, threads: int, most: int = self.theta.num_taps) -> Channels:
+            with threadpool_limits(threads, "blas"):
+                sparsity = self.sparsity[:n, 0].clamp(max=most).tolist()
+                taps = [solve(y[i], dense, k, self.theta.num_taps) for i, k in enumerate(sparsity)]
+            return Channels(torch.from_numpy(np.stack(taps))[:, None].to(self.device))
+
+        choices = [1, os.cpu_count() or 1] * 2
+        best = min(choices, key=lambda threads: seconds(lambda: run(1, threads, 4), self.device))
+        return Case(label, lambda n: run(n, best), count, 1, self.truth, latency=False, long=long)
+
+
+def _recovery(settings: SpeedSettings, device: torch.device, symbols: Symbols) -> Group:
+    many, few = settings.trials, min(settings.slow_trials, settings.trials)
+    problem = _Problem(settings, device, (many, 1), 0.4, symbols)
+
+    def reference(sparsity: Tensor) -> Estimator:
+        return SCoSaMP(sparsity=sparsity, backend="lstsq")
+
+    cases = [
+        problem.case("S-CoSaMP, fast", SCoSaMP(), many),
+        problem.case("S-CoSaMP, lstsq", SCoSaMP(backend="lstsq"), min(many, 4 * few)),
+        problem.told("S-CoSaMP (oracle K), fast", lambda k: SCoSaMP(sparsity=k), many),
+        problem.told("S-CoSaMP (oracle K), lstsq: the reference", reference, few),
+    ]
+    if symbols == "random-phase" and find_spec("pylops") and find_spec("threadpoolctl"):
+        cases += [
+            problem.peer("NumPy/SciPy S-CoSaMP (oracle K)", peers.numpy_scosamp, few, False),
+            problem.peer("PyLops OMP (oracle K)", peers.pylops_omp, -(-few // 8), True),
+        ]
+    elif symbols == "random-phase":
+        print("The peers are left out: they need pylops and threadpoolctl, from the extra 'dev'.")
+    return Group(f"40% overhead, {symbols} pilots", cases)
+
+
+def _tracking(settings: SpeedSettings, device: torch.device) -> list[Group]:
+    users = max(1, settings.trials // 8)
+    problem = _Problem(settings, device, (users, 12), 0.2)
+    cases = [problem.case("S-CoSaMP, fast", SCoSaMP(), users), problem.case("Tracker", Tracker(), users)]
+    return [Group("20% overhead, 12 slots", cases)]
+
+
+def _other(settings: SpeedSettings, device: torch.device) -> list[Group]:
+    users = -(-settings.slow_trials // 16)
+    name, source = "paper's channel", None
+    if find_spec("sionna"):
+        name, source = "CDL-C", SionnaSource(model="cdl-c")
+    problem = _Problem(
+        settings, device, (users, 12), 0.2, source=source or MarkovSource(MarkovChannel())
+    )
+    cases = [
+        problem.case("S-CoSaMP, fast", SCoSaMP(), users, latency=False),
+        problem.case("Angle-delay, one slot", AngleDelay(), users, 1, latency=False),
+        problem.case("Angle-delay, 12 slots", AngleDelay(), users, latency=False, long=True),
+    ]
+    task = Task.of(TrainSettings(seed=settings.seed))
+    pattern, size = task.new_pattern().to(device), task.settings.batch_size
+    batch = Batch(*(part.to(device) for part in task.draw(TRAIN, 0, size)))
+
+    def step(_: int) -> None:
+        task.loss(batch, pattern(*task.relaxation(0))).backward()
+
+    training = Case(f"Forward and backward, {size} channels", step, size, latency=False)
+    return [Group(f"20% overhead, {name}", cases), Group("One training step", [training])]
+
+
+def _scaling(settings: SpeedSettings, device: torch.device) -> list[Group]:
+    cases = []
+    for size, antennas, taps, overhead in (
+        *((2048, 32, 64, 0.4), (2048, 32, 64, 0.8), (4096, 64, 64, 0.4), (4096, 32, 128, 0.4)),
+        *((8192, 128, 64, 0.4), (8192, 256, 128, 0.6)),
+    ):
+        count = max(2, settings.trials * 2048 // (antennas * taps) // 2)
+        source = MarkovSource(MarkovChannel(num_antennas=antennas, num_taps=taps))
+        problem = _Problem(settings, device, (count, 1), overhead, source=source, sizes=(size, taps))
+
+        def run(n: int, problem: _Problem = problem) -> Channels:
+            fresh = PilotOperator(problem.theta.pilots, problem.theta.num_taps)
+            return SCoSaMP()(problem.y[:n], fresh)._band
+
+        label = f"N = {size}, M = {antennas}, L = {taps}, P = {problem.theta.num_pilots}"
+        cases.append(Case(label, run, count, 1, problem.truth, latency=False))
+
+    def sweep(trials: int) -> None:
+        point: dict[str, Any] = {"methods": ("s-cosamp",), "snrs": (20,), "figures": ("snr",)}
+        with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
+            run_sweep(NmseSettings(**point, trials=trials, device=str(device), out=Path(out)))
+
+    base = 24 * -(-settings.trials // 96)
+    sweeps = [Case(f"{n} trials", sweep, n, 6, latency=False, long=True) for n in (base, 10 * base)]
+    return [
+        Group("Fast S-CoSaMP by size, with the operator's set-up", cases, paired=False),
+        Group("A sweep of S-CoSaMP at one point", sweeps),
+    ]
+
+
+def groups(name: str, settings: SpeedSettings, device: torch.device) -> list[Group]:
+    """The groups that `--groups` calls `name`."""
+    if name == "random-phase" or name == "cyclic-shift":
+        return [_recovery(settings, device, name)]  # type: ignore[arg-type]
+    return {"tracking": _tracking, "other": _other, "scaling": _scaling}[name](settings, device)
