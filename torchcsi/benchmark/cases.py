@@ -24,6 +24,7 @@ from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.scosamp import SCoSaMP
 from torchcsi.estimators.tracker import Tracker
 from torchcsi.experiments.sweep import run_sweep
+from torchcsi.learning.objective import relaxation, training_loss
 from torchcsi.learning.task import TRAIN, Batch, Task
 from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator, transmit
@@ -160,7 +161,7 @@ def _other(settings: SpeedSettings, device: torch.device) -> list[Group]:
     batch = Batch(*(part.to(device) for part in task.draw(TRAIN, 0, size)))
 
     def step(_: int) -> None:
-        task.loss(batch, pattern(*task.relaxation(0))).backward()
+        training_loss(task, batch, pattern(*relaxation(task, 0))).backward()
 
     training = Case(f"Forward and backward, {size} channels", step, size, latency=False)
     return [Group(f"20% overhead, {name}", cases), Group("One training step", [training])]

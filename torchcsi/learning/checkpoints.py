@@ -81,7 +81,7 @@ class Checkpoints(Callback):
         trainer.should_stop = trainer.strategy.reduce_boolean_decision(self._interrupted, all=False)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "fit":
+        if not trainer.sanity_checking:
             trainer.save_checkpoint(self.path, weights_only=False)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

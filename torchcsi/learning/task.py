@@ -76,11 +76,16 @@ class Task:
     def noise_var(self, snr: float) -> float:
         return noise_variance(snr, self.setup.num_antennas, self.setup.source.power)
 
+    @property
+    def pilot_counts(self) -> tuple[int, int]:
+        """P⁰ and P, which are equal under the joint scheme."""
+        overhead, count = self.settings.overhead, self.setup.pilot_count(self.settings.overhead)
+        return self.setup.nested_counts(overhead) if self.nested else (count, count)
+
     def new_pattern(self) -> LearnablePilots:
         """The random start."""
         settings, setup = self.settings, self.setup
-        count = setup.pilot_count(settings.overhead)
-        first, later = setup.nested_counts(settings.overhead) if self.nested else (count, count)
+        first, later = self.pilot_counts
         return LearnablePilots(
             setup.num_subcarriers,
             later,

@@ -1,0 +1,39 @@
+"""What the gradient steps lower, and how the relaxed design hardens as they go."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchcsi.estimators.unrolled import UnrolledSCoSaMP
+from torchcsi.learning.task import Batch, Nested, Task
+
+_TEMPERATURES = (1.0, 0.25)
+_EXPONENTS = (2.0, 5.0)
+_GATE_WIDTH = 0.05
+_SOLVER_TOLERANCE = 1e-4
+
+
+def relaxation(task: Task, progress: float) -> tuple[float, float]:
+    """The temperature and the exponent of the mask, at `progress` from 0 to 1."""
+    learn = set(task.settings.learn)
+    # Symbols and power finish on the hard placement, which is the one they must suit.
+    done = progress / (1 if learn == {"placement"} else 0.75)
+    if done >= 1 or "placement" not in learn:
+        return 0.0, _EXPONENTS[0]
+    (hot, cold), (low, high) = _TEMPERATURES, _EXPONENTS
+    return hot * (cold / hot) ** done, low + (high - low) * done
+
+
+def training_loss(task: Task, batch: Batch, pilots: Nested) -> Tensor:
+    """The batch's NMSE in dB under the unrolled estimator, which is told K (an oracle)."""
+    settings, taps = task.settings, task.setup.num_taps
+    channels, noise_var = task.channels(batch), task.noise_var(settings.snr)
+    first, later = task.pilot_counts
+    whole = settings.sparsity or (channels.tap_power(taps, noise_var, first) > 0).sum(-1)
+    change = (channels.change_power(taps, 2 * noise_var, later) > 0).sum(-1) if task.nested else 0
+    ridge = noise_var * float(torch.as_tensor(whole).float().mean()) / task.setup.source.power
+    unrolled = UnrolledSCoSaMP(settings.depth, _GATE_WIDTH, ridge, _SOLVER_TOLERANCE)
+    estimators = partial(unrolled, sparsity=whole), partial(unrolled, sparsity=change)
+    error = task.errors(batch, pilots, settings.snr, estimators).sum()
+    return 10 * ((error + 1e-12) / (channels.energy().sum() + 1e-12)).log10()
