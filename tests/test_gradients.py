@@ -74,7 +74,7 @@ def test_the_graph_does_not_grow_with_solver_steps():
 
 @pytest.mark.parametrize("nested", [False, True])
 def test_gradients_reach_every_parameter_through_the_scheme(nested):
-    p = problem(batch=4, slots=3, size=64, antennas=4, taps=8)
+    p = problem(20, batch=4, slots=3, size=64, antennas=4, taps=8)
     pattern = tc.LearnablePilots(
         64, 20, 4, generator=rng(), learn=EVERYTHING, num_initial=32 if nested else None
     )

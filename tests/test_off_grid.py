@@ -7,7 +7,7 @@ from torchcsi import AngleDelay, Auto, RecoveryWarning, SCoSaMP, Tracker, nmse_d
 
 def test_angle_delay_finds_fractional_and_negative_delays_and_gains_from_slots():
     response = plane_waves(3, 6)
-    y, theta = sounded(response, 64)
+    y, theta = sounded(response, 96)
     found = AngleDelay()(y, theta)
     assert nmse_db(SCoSaMP()(y, theta).frequency_response(256), response) > -8
     first = nmse_db(found.response[:, 0], response[:, 0])

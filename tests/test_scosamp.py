@@ -24,7 +24,9 @@ def test_blind_recovery_is_near_oracle_lmmse(paper, gain):
 def test_reported_noise_and_error_are_calibrated(paper):
     found = SCoSaMP()(paper.y, paper.theta)
     assert found.noise_var.mean() == pytest.approx(paper.noise_var, rel=0.05)
-    assert found.error_var.sum() == pytest.approx((found.channel - paper.h).norm() ** 2, rel=0.15)
+    assert found.error_var.sum() == pytest.approx(
+        float((found.channel - paper.h).norm() ** 2), rel=0.15
+    )
 
 
 @pytest.mark.parametrize("told", [False, True])

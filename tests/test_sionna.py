@@ -15,7 +15,7 @@ def test_response_is_sionnas(model, tmp_path):
     a, tau = source.paths(3, 2, rng())
     frequencies = channel.subcarrier_frequencies(65, 15e3, device="cpu")
     expected = channel.cir_to_ofdm_channel(frequencies, a, tau)[:, 0, 0, 0].transpose(1, 2)
-    np.savez(tmp_path / "paths.npz", a=a, tau=tau)
+    np.savez(tmp_path / "paths.npz", a=a.numpy(), tau=tau.numpy())
     close(ChannelFile(tmp_path / "paths.npz", num_subcarriers=65).read(), expected)
     power = expected.abs().double().square().mean((1, 2, 3), keepdim=True)
     close(source.draw(0, 3, 2, rng()).values, expected / power.sqrt())

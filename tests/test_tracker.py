@@ -31,7 +31,9 @@ def test_it_learns_the_model_and_neither_drifts_nor_grows():
     p = problem(batch=8, slots=300, rho=0.99)
     found = Tracker()(p.y, p.theta)
     error = (found.channel - p.h).abs().square().sum((0, 2, 3))
-    early, late = (nmse_db(found.channel[:, s], p.h[:, s]) for s in (slice(20, 120), slice(200, None)))
+    early, late = (
+        nmse_db(found.channel[:, s], p.h[:, s]) for s in (slice(20, 120), slice(200, None))
+    )
     assert late == pytest.approx(early, abs=1)
     assert 0.5 < found.error_var[:, 200:].sum() / error[200:].sum() < 2
     young, old = stream(p.y[:, :2], p.theta)[1], stream(p.y, p.theta)[1]

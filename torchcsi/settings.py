@@ -181,11 +181,13 @@ class TrainSettings(ChannelSettings):
     """The pilot symbols, or where learning them starts."""
     learn: tuple[Literal["placement", "symbols", "power"], ...] = ("placement",)
     """What to learn. The total pilot power stays fixed."""
+    beams: int | None = None
+    """The rank of learned symbols; if None, the one that suits the training channels best."""
     scheme: Literal["joint", "differential"] = "joint"
     """The scheme to train through; differential gives a nested design."""
-    steps: int = 1200
+    steps: int = 400
     """Gradient steps."""
-    batch_size: int = 64
+    batch_size: int = 32
     """Channels in a step, on each device."""
     learning_rate: float = 0.1
     """Of Adam, for the placement; the other parameters follow in proportion."""
@@ -193,7 +195,7 @@ class TrainSettings(ChannelSettings):
     """Iterations of the unrolled estimator."""
     sparsity: int | None = None
     """K of the unrolled estimator; if None, each training channel's own."""
-    validate_every: int = 100
+    validate_every: int = 50
     """Steps between validations and checkpoints."""
     validation_trials: int = 512
     """Channels in a validation."""

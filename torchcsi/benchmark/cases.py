@@ -78,16 +78,25 @@ class _Problem:
         antennas, count = self.truth.values.shape[2], round(overhead * sizes[0])
         pilots = random_pilots(sizes[0], count, antennas, generator=generator, symbols=symbols)
         self.theta = PilotOperator(pilots.to(device), sizes[1])
-        clean = [transmit(x, self.theta, self.truth.in_frequency) for x in self.truth.values.split(16)]
+        clean = [
+            transmit(x, self.theta, self.truth.in_frequency) for x in self.truth.values.split(16)
+        ]
         noise_var = noise_variance(20, antennas, source.power)
         self.y = add_noise(torch.cat(clean), noise_var, generator=generator)
         self.sparsity = (self.truth.values != 0).any(-2).sum(-1)
 
-    def case(self, label: str, estimator: Estimator, count: int, slots: int = 0, **options: Any) -> Case:
+    def case(
+        self, label: str, estimator: Estimator, count: int, slots: int = 0, **options: Any
+    ) -> Case:
         return self.told(label, lambda _: estimator, count, slots, **options)
 
     def told(
-        self, label: str, make: Callable[[Tensor], Estimator], count: int, slots: int = 0, **options: Any
+        self,
+        label: str,
+        make: Callable[[Tensor], Estimator],
+        count: int,
+        slots: int = 0,
+        **options: Any,
     ) -> Case:
         slots = slots or self.y.shape[1]
 
@@ -139,7 +148,10 @@ def _recovery(settings: SpeedSettings, device: torch.device, symbols: Symbols) -
 def _tracking(settings: SpeedSettings, device: torch.device) -> list[Group]:
     users = max(1, settings.trials // 8)
     problem = _Problem(settings, device, (users, 12), 0.2)
-    cases = [problem.case("S-CoSaMP, fast", SCoSaMP(), users), problem.case("Tracker", Tracker(), users)]
+    cases = [
+        problem.case("S-CoSaMP, fast", SCoSaMP(), users),
+        problem.case("Tracker", Tracker(), users),
+    ]
     return [Group("20% overhead, 12 slots", cases)]
 
 
@@ -175,7 +187,9 @@ def _scaling(settings: SpeedSettings, device: torch.device) -> list[Group]:
     ):
         count = max(2, settings.trials * 2048 // (antennas * taps) // 2)
         source = MarkovSource(MarkovChannel(num_antennas=antennas, num_taps=taps))
-        problem = _Problem(settings, device, (count, 1), overhead, source=source, sizes=(size, taps))
+        problem = _Problem(
+            settings, device, (count, 1), overhead, source=source, sizes=(size, taps)
+        )
 
         def run(n: int, problem: _Problem = problem) -> Channels:
             fresh = PilotOperator(problem.theta.pilots, problem.theta.num_taps)

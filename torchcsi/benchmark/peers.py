@@ -21,7 +21,9 @@ def numpy_scosamp(y: np.ndarray, theta: np.ndarray, sparsity: int, num_taps: int
     best, support, residual = np.zeros(columns.shape, y.dtype), np.zeros(0, int), y
     while sparsity:
         correlation = (residual.conj() @ theta).reshape(columns.shape)
-        support = strongest(fit(np.union1d(support, strongest(correlation, 2 * sparsity))), sparsity)
+        support = strongest(
+            fit(np.union1d(support, strongest(correlation, 2 * sparsity))), sparsity
+        )
         estimate = fit(support)
         left = y - theta @ estimate.ravel()
         if np.linalg.norm(left) >= 0.999 * np.linalg.norm(residual):

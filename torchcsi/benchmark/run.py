@@ -32,7 +32,9 @@ def run_benchmark(settings: SpeedSettings) -> None:
     require_range("seed", settings.seed, 0)
     device = choose_device(settings.device)
     peak_rate, rows = matmul_rate(device), []
-    print(f"{device}, {torch.get_num_threads()} threads, {peak_rate / 1e9:.0f} GFLOP/s in complex64")
+    print(
+        f"{device}, {torch.get_num_threads()} threads, {peak_rate / 1e9:.0f} GFLOP/s in complex64"
+    )
     for group in (g for name in settings.groups for g in groups(name, settings, device)):
         found = _measure(group, settings.repeats, device)
         shown = [key for key in _COLUMNS if any(row[key] is not None for row in found)]

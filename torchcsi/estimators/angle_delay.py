@@ -83,15 +83,15 @@ class AngleDelay:
             noise = max(noise, 1e-7 * float(energy(y)) / len(y))
             # The first round of a later slot checks the prediction on its own atoms.
             checking = turn == 0 and past is not None
-            index = predicted.index if checking else self._strongest(belief, atoms, noise)
+            index = predicted.chosen if checking else self._strongest(belief, atoms, noise)
             columns, power = atoms.columns(index), belief.power.flatten()[index]
-            known, pull = carry_over(evidence, weighted, predicted.index, index)
+            known, pull = carry_over(evidence, weighted, predicted.chosen, index)
             gram, trust = columns.mH @ columns / noise, min(predicted.noise / noise, 1)
             system = gram.add(known, alpha=trust)
             system.diagonal().add_(power.reciprocal())
             covariance = invert(system)
             mean = covariance @ (trust * pull + columns.mH @ y / noise)
-            belief = belief._replace(index=index, mean=mean, covariance=covariance, noise=noise)
+            belief = belief._replace(chosen=index, mean=mean, covariance=covariance, noise=noise)
             if turn == rounds - 1:
                 break
             residual = y - columns @ mean
@@ -123,7 +123,7 @@ def _report(belief: Belief | None, grid: Grid, scale: float, num_taps: int, y: T
     response, error, noise = y.new_zeros(len(grid.steering), len(grid.fourier)), 0.0, 0.0
     if belief is not None:
         response = (grid.response(belief.spread(belief.mean)) * scale).to(y.dtype)
-        error, noise = _trace(grid.overlap(belief.index), belief.covariance), belief.noise
+        error, noise = _trace(grid.overlap(belief.chosen), belief.covariance), belief.noise
     error_var, noise_var = y.real.new_tensor([error * scale**2, noise * scale**2])
     taps = response_to_taps(response, num_taps)
     return Estimate(taps, error_var=error_var, noise_var=noise_var, response=response)

@@ -21,7 +21,7 @@ class Belief(NamedTuple):
     """Amplitudes are in units of the user's first slot.
 
     Attributes:
-        index: [n], the sorted flat indices of the atoms in the dense belief.
+        chosen: [n], the sorted flat indices of the atoms in the dense belief.
         mean: [n].
         covariance: [n, n].
         power: [D, A], each atom's prior variance.
@@ -32,7 +32,7 @@ class Belief(NamedTuple):
         age: slots absorbed.
     """
 
-    index: Tensor
+    chosen: Tensor
     mean: Tensor
     covariance: Tensor
     power: Tensor
@@ -44,13 +44,13 @@ class Belief(NamedTuple):
 
     @property
     def active_power(self) -> Tensor:
-        """`power` [n] at `index`."""
-        return self.power.flatten()[self.index]
+        """`power` [n] of the `chosen`."""
+        return self.power.flatten()[self.chosen]
 
     def spread(self, values: Tensor) -> Tensor:
         """Values [n] on the grid [D, A]."""
         grid = values.new_zeros(self.power.numel())
-        return grid.index_copy_(0, self.index, values).view_as(self.power)
+        return grid.index_copy_(0, self.chosen, values).view_as(self.power)
 
 
 def first_guess(y: Tensor, atoms: Atoms) -> Belief:
@@ -68,8 +68,8 @@ def first_guess(y: Tensor, atoms: Atoms) -> Belief:
 
 def advance(past: Belief, y: Tensor, atoms: Atoms) -> Belief:
     """Turn the atoms by their spin, and by the common phase that best explains `y` [P]."""
-    turn = torch.exp(1j * past.spin.flatten()[past.index])
-    expected = atoms.columns(past.index) @ (past.mean * turn)
+    turn = torch.exp(1j * past.spin.flatten()[past.chosen])
+    expected = atoms.columns(past.chosen) @ (past.mean * turn)
     overlap = torch.vdot(expected, y)
     if abs2(overlap) > 0.5 * energy(expected) * energy(y):
         turn = turn * overlap.sgn()
@@ -106,10 +106,10 @@ def learn_power(belief: Belief, atoms: Atoms, residual: Tensor, free: float) -> 
     """
     active, directional = belief.active_power, belief.directional
     found = abs2(atoms.correlate(residual) / belief.noise)
-    found.view(-1)[belief.index] = abs2(belief.mean / active)
+    found.view(-1)[belief.chosen] = abs2(belief.mean / active)
     expected = (atoms.power * (free / belief.noise)).contiguous()
     variance = belief.covariance.diagonal().real
-    expected.view(-1)[belief.index] = ((1 - variance / active) / active).clamp(min=0)
+    expected.view(-1)[belief.chosen] = ((1 - variance / active) / active).clamp(min=0)
     ratio = _pool(found, directional) / _pool(expected, directional).clamp(min=1e-30)
     least = torch.full_like(ratio, _LEAST_POWER)
     if belief.age:  # a path that appears must not have to climb from the floor

@@ -12,6 +12,8 @@ from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.regression import Regression
 from torchcsi.tensors import peak
 
+_TOLERANCE = 1e-4  # the system is wide, so the solver converges slowly
+
 
 @dataclass(frozen=True, kw_only=True)
 class WhiteKalman(RecursiveEstimator[tuple[Tensor, float]]):
@@ -45,7 +47,7 @@ class WhiteKalman(RecursiveEstimator[tuple[Tensor, float]]):
         mean, variance = rho * mean, rho**2 * variance + 1 - rho**2
         innovation = y - theta(mean)
         scale = peak(innovation)[:, None]
-        problem = Regression.of(gram, innovation / scale.where(scale > 0, 1))
+        problem = Regression.of(gram, innovation / scale.where(scale > 0, 1), _TOLERANCE)
         ridge = scale.new_full((1, 1, 1), self.noise_var / (variance * self.tap_power))
         empty = problem.empty()
         fit = problem.solve(empty, ~empty.support, ridge)

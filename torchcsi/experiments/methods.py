@@ -155,7 +155,9 @@ class Method:
         )
         method = cls(name, scheme, KINDS.get(name) or _users_own(name))
         require(
-            not (method.nested and name in KINDS and (method.kind.needs != "slot" or name == "lmmse")),
+            not (
+                method.nested and name in KINDS and (method.kind.needs != "slot" or name == "lmmse")
+            ),
             f"{name} cannot recover a change, as the {scheme} scheme needs",
         )
         return method

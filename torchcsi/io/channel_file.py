@@ -153,8 +153,10 @@ class _Paths:
         a = a.astype(np.result_type(a.dtype, np.complex64))
         tau = self.tau.read((rows,)).astype(np.float64)
         gains, delays = sionna_paths(torch.from_numpy(a), torch.from_numpy(tau))
+        # Sionna marks an absent path by a zero gain, and a delay of -1 or 1 second.
+        absent = (delays == -1) | (gains == 0).all(1)
         require(
-            ((delays == -1) | (delays.abs() * self.spacing < 1)).all(),
+            (absent | (delays.abs() * self.spacing < 1)).all(),
             f"'tau' in {self.a.path} has delays longer than one OFDM symbol; it must be in seconds",
         )
         wanted = slice(start % self.links, start % self.links + stop - start)

@@ -31,7 +31,7 @@ def load_tracker_state(path: str | Path, device: torch.device | str = "cpu") -> 
     saved = {name: torch.from_numpy(file[name].read()).to(device) for name in TrackerState._fields}
     mean = saved["mean"]
     require(mean.ndim == 3 and mean.is_complex(), f"'mean' in {path} must be complex [B, L, M]")
-    cold = TrackerState._cold(len(mean), mean.shape[1], mean.new_zeros(2 * mean.shape[2:]))
+    cold: Any = TrackerState._cold(len(mean), mean.shape[1], mean.new_zeros(2 * mean.shape[2:]))
     fields: list[Any] = []
     for (name, value), model in zip(saved.items(), cold, strict=True):
         require(

@@ -7,7 +7,6 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from torchcsi.experiments.plots import COLOURS, new_figure
 from torchcsi.io.records import plain
@@ -49,10 +48,10 @@ class Board:
             self.logger.experiment.add_image(f"design/{name}", pixels, step, dataformats="HWC")
 
 
-def tap_coherence(pilots: Pilots, num_taps: int) -> Tensor:
+def tap_coherence(pilots: Pilots, num_taps: int) -> np.ndarray:
     """[L]: the norm of the block of ΘᴴΘ between taps so far apart, over that of one tap's own."""
     strength = energy(PilotOperator(pilots, num_taps)._antenna_gram.lags[:num_taps], 2).sqrt()
-    return (strength / strength[0]).cpu()
+    return (strength / strength[0]).numpy(force=True)
 
 
 def _placement(first: Pilots, later: Pilots) -> Figure:
@@ -63,10 +62,10 @@ def _placement(first: Pilots, later: Pilots) -> Figure:
     grid = grid.view(-1, size).T
     nested = "; grey ones in initial slots only" if len(first) > len(later) else ""
     figure, (image, counts) = new_figure(f"Pilots on subcarrier k{nested}", 1, 2, (8, 3.6))
-    image.imshow(grid, cmap="Greys", vmin=0, vmax=1, origin="lower", aspect="auto")
+    image.imshow(grid.numpy(), cmap="Greys", vmin=0, vmax=1, origin="lower", aspect="auto")
     image.grid(False)
     image.set(xlabel="k div M", ylabel="k mod M")
-    counts.barh(range(size), (grid == 1).sum(1), color=COLOURS[0])
+    counts.barh(range(size), (grid == 1).sum(1).numpy(), color=COLOURS[0])
     counts.set(xlabel="Pilots in every slot", ylim=image.get_ylim())
     return figure
 

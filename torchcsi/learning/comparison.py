@@ -1,6 +1,7 @@
 """The learned design against designs that were not, under classical S-CoSaMP on unseen draws."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -73,9 +74,12 @@ def _designs(task: Task, pattern: LearnablePilots) -> dict[str, list[Nested]]:
         "Balanced, mean of 4": [task.rival(pattern, "balanced", number) for number in range(4)],
     }
     if set(task.settings.learn) != {"placement"}:
-        start = task.new_pattern().to(pattern.table)
-        name = f"Random placement and starting symbols, mean of {_RANDOM_DRAWS}"
-        designs[name] = [task.rival(start, "random", number) for number in draws]
+        plain_start = replace(task, beams=None).new_pattern().to(pattern.table)
+        name = f"Random placement, {task.settings.symbols} symbols, mean of {_RANDOM_DRAWS}"
+        designs[name] = [task.rival(plain_start, "random", number) for number in draws]
+    if task.beams is not None:
+        name = f"{len(task.beams)} eigenbeams, before the gradient steps"
+        designs[name] = [task.new_pattern().to(pattern.table)()]
     return designs
 
 

@@ -29,7 +29,9 @@ def training_loss(task: Task, batch: Batch, pilots: Nested) -> Tensor:
     """The batch's NMSE in dB under the unrolled estimator, which is told K (an oracle)."""
     settings, taps = task.settings, task.setup.num_taps
     channels, noise_var = task.channels(batch), task.noise_var(settings.snr)
-    first, later = task.pilot_counts
+    # With fewer beams than antennas, a tap has fewer unknowns and the pilots go further.
+    reach = 1 if task.beams is None else task.setup.num_antennas / len(task.beams)
+    first, later = (round(reach * count) for count in task.pilot_counts)
     whole = settings.sparsity or (channels.tap_power(taps, noise_var, first) > 0).sum(-1)
     change = (channels.change_power(taps, 2 * noise_var, later) > 0).sum(-1) if task.nested else 0
     ridge = noise_var * float(torch.as_tensor(whole).float().mean()) / task.setup.source.power

@@ -17,11 +17,11 @@ from torchcsi.io.channel_file import ChannelFile, ChannelRange
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pattern import LearnablePilots
-from torchcsi.sensing.pilots import Placement, Pilots, place
+from torchcsi.sensing.pilots import Pilots, Placement, place
 from torchcsi.settings import TrainSettings
 from torchcsi.tensors import seeded
 
-TRAIN, VALIDATION, TEST, _START, _RIVALS = range(5)
+TRAIN, VALIDATION, TEST, BEAMS, _START, _RIVALS = range(6)
 _STREAM = 1  # keeps these draws apart from a sweep's with the same seed
 _JUDGED_AT_ONCE = 128
 
@@ -38,10 +38,15 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """Every draw is addressed by the seed, so a resumed run meets the same ones."""
+    """Every draw is addressed by the seed, so a resumed run meets the same ones.
+
+    Attributes:
+        beams: [r, M antennas], the directions that the symbols mix; all antennas if None.
+    """
 
     settings: TrainSettings
     setup: Setup
+    beams: Tensor | None = None
 
     @classmethod
     def of(cls, settings: TrainSettings) -> "Task":
@@ -53,6 +58,9 @@ class Task:
         task = cls(settings, Setup.of(settings))
         if settings.sparsity is not None:
             require_range("sparsity", settings.sparsity, 1, task.setup.num_taps)
+        if settings.beams is not None:
+            require("symbols" in settings.learn, "--beams needs --learn symbols")
+            require_range("beams", settings.beams, 1, task.setup.num_antennas)
         for snr in (settings.snr, *settings.test_snrs):
             task.noise_var(snr)
         if isinstance(file := task.setup.source, ChannelFile):
@@ -96,6 +104,7 @@ class Task:
             guard=settings.guard,
             num_initial=first,
             period=self.num_slots,
+            beams=self.beams,
         )
 
     def rival(self, pattern: LearnablePilots, placement: Placement, number: int) -> Nested:
@@ -117,9 +126,9 @@ class Task:
         start = (0, file.size - 2 * held, file.size - held)[split]
         return ChannelRange(file, start, file.size - 2 * held if split == TRAIN else held)
 
-    def draw(self, split: int, first: int, count: int) -> Batch:
+    def draw(self, split: int, first: int, count: int, stream: int | None = None) -> Batch:
         """`count` channels of a split from number `first` on, on the CPU."""
-        generator = self._rng(split, first)
+        generator = self._rng(split if stream is None else stream, first)
         values = self.source(split).draw(first, count, self.num_slots, generator).values
         shape = (count, self.num_slots, self.setup.num_subcarriers)
         return Batch(values, Link.draw(shape, 1, generator=generator).noise)

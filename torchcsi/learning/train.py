@@ -14,6 +14,7 @@ from torchcsi.checks import require
 from torchcsi.experiments.setup import choose_device
 from torchcsi.io.design import Design
 from torchcsi.io.records import plain, versions
+from torchcsi.learning.beams import with_beams
 from torchcsi.learning.board import Board
 from torchcsi.learning.checkpoints import Checkpoints, SafeCheckpointIO, require_resumable
 from torchcsi.learning.comparison import compare
@@ -38,6 +39,7 @@ def train(settings: TrainSettings) -> None:
         settings.resume is not None or not trainer.is_global_zero or not checkpoints.path.exists(),
         f"{settings.out} holds another run: pass --resume {checkpoints.path}, or another --out",
     )
+    task = with_beams(task)
     with trainer.init_module():
         learner = PilotLearner(task, board)
     with warnings.catch_warnings(), checkpoints.catching_interrupts():
@@ -105,6 +107,7 @@ def _save_design(task: Task, learner: PilotLearner, steps: int) -> None:
         "command": command_line(task.settings),
         "steps_done": steps,
         "channel": task.setup.description,
+        "beams": len(learner.pattern.mixing),
         "versions": versions(),
     }
     design = Design(later, first if task.nested else None, metadata)

@@ -40,4 +40,4 @@ class EntrywiseGram(Gram):
         return conjugate_gradients(apply, (), rhs * mask, scaling, misfit, tolerance)
 
     def to_antennas(self, x: Tensor) -> Tensor:
-        return x.view(-1, *self.shape).mT
+        return x.contiguous().view(-1, *self.shape).mT

@@ -38,7 +38,7 @@ class ImplicitRegression:
         self._gram = theta._differentiable_gram()
         self._solver, self._tolerance = theta._beam_gram, tolerance
         self._correlation = theta.adjoint(y).mT
-        self.column_energy = self._solver.mean_power
+        self.column_energy = energy(theta.pilots.symbols, 2) / theta.num_antennas
 
     def gradient(self, taps: Tensor | None) -> Tensor:
         """Θᴴ(y - Θx); None stands for x = 0."""

@@ -45,6 +45,7 @@ class LearnablePilots(nn.Module):
         guard: subcarriers left empty at the low and the high edge.
         num_initial: P⁰, for the differential scheme.
         period: its R; power is averaged over that many slots.
+        beams: [r, M antennas]; the symbols start as mixtures of these rows, and keep that rank.
     """
 
     usable: Tensor
@@ -61,6 +62,7 @@ class LearnablePilots(nn.Module):
         guard: tuple[int, int] = (0, 0),
         num_initial: int | None = None,
         period: int = 3,
+        beams: Tensor | None = None,
     ) -> None:
         super().__init__()
         require_sizes(num_subcarriers, num_antennas, 1)
@@ -77,12 +79,17 @@ class LearnablePilots(nn.Module):
             values = torch.view_as_real(values) if values.is_complex() else values
             return nn.Parameter(values.to(torch.get_default_dtype()).clone(), part in learn)
 
-        table = pilot_symbols(symbols, usable, num_antennas, generator)
+        self._mixes = beams is not None or "symbols" in learn
+        if beams is None:
+            beams = torch.eye(num_antennas, dtype=torch.complex128, device=device)
+        require(
+            beams.is_complex() and beams.shape[1:] == (num_antennas,),
+            f"beams must be complex [r, {num_antennas}], not {beams.dtype} {list(beams.shape)}",
+        )
+        table = pilot_symbols(symbols, usable, len(beams), generator)
         self.table = parameter(table, "symbols")
         # Shared by all subcarriers, so that a spatial structure is learned from all at once.
-        self.mixing = parameter(
-            torch.eye(num_antennas, dtype=table.dtype, device=device), "symbols"
-        )
+        self.mixing = parameter(beams.to(device), "symbols")
         start = torch.randn(len(usable), generator=generator, device=device, dtype=torch.float64)
         self.logits = parameter(start, "placement")
         self.log_power = parameter(torch.zeros_like(start), "power")
@@ -122,7 +129,7 @@ class LearnablePilots(nn.Module):
     def _symbols(self, rows: Tensor, uses: Tensor) -> Tensor:
         """Symbols [n, M] whose power, weighted by how often each is sent, has mean one."""
         symbols = torch.view_as_complex(self.table[rows])
-        if self.mixing.requires_grad:
+        if self._mixes:
             symbols = symbols @ torch.view_as_complex(self.mixing)
         power = self.log_power[rows].exp()
         power = power * uses.sum() / (power * uses).sum()

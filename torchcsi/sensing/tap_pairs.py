@@ -28,7 +28,9 @@ class TapPairs:
         ordered, order = lag.int().sort(stable=True)
         place = torch.arange(len(lag), device=lag.device) + (padding.cumsum(0) - padding)[ordered]
         self._blocks = blocks.repeat_interleave(tiles, 0)
-        self._sources = source.new_zeros(len(self._blocks) * _TILE).index_copy_(0, place, source[order])
+        self._sources = source.new_zeros(len(self._blocks) * _TILE).index_copy_(
+            0, place, source[order]
+        )
         self._places = torch.empty_like(place).index_copy_(0, order, place)
         sizes = (valid * valid.sum(1, keepdim=True)).flatten()
         self._starts = sizes.cumsum(0) - sizes
