@@ -1,0 +1,90 @@
+import csv
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from files import write
+from problems import ROOT, SMALL, close, problem
+
+from torchcsi import Design
+
+pytest.importorskip("lightning")
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
+
+BRIEF = ("--validation-trials", 16, "--test-trials", 16, "--test-snrs", 20, "--device", "cpu")
+TINY = (*SMALL, *BRIEF, "--overhead", 0.4, "--batch-size", 8)
+EVERYTHING = ("--learn", "placement", "symbols", "power")
+
+
+def script(*arguments):
+    return [sys.executable, *map(str, (ROOT / "train/pilots.py", *arguments))]
+
+
+def gains(folder):
+    with (folder / "comparison.csv").open() as file:
+        return {row["design"]: float(row["gain_db"]) for row in csv.DictReader(file)}
+
+
+def test_training_beats_random_placement_and_fills_tensorboard(run, refused, tmp_path):
+    sizes = ("--num-subcarriers", 512, "--num-antennas", 16, "--num-taps", 32, "--overhead", 0.25)
+    flags = ("pilots", *sizes, "--steps", 60, "--validate-every", 30, "--test-trials", 256)
+    flags += ("--test-snrs", 20, "--validation-trials", 128, "--guard", 16, 16, "--out", tmp_path)
+    run(*flags)
+    assert gains(tmp_path)["Random placement, mean of 20"] > 1
+    design = Design.load(tmp_path / "design.npz")
+    assert len(design.pilots) == 128
+    assert 16 <= design.pilots.subcarriers.min() <= design.pilots.subcarriers.max() < 496
+
+    events = EventAccumulator(str(tmp_path), {"images": 0}).Reload()
+    for name in ("loss_db", "temperature", "gradient_norm"):
+        assert [event.step for event in events.Scalars(f"train/{name}")] == list(range(1, 61))
+    learned, random = (events.Scalars(f"validation/{x}_nmse_db") for x in ("learned", "random"))
+    assert [event.step for event in learned] == [0, 30, 60]
+    assert learned[-1].value < random[-1].value
+    assert [len(events.Images(f"design/{x}")) for x in ("placement", "tap_coherence")] == [3, 3]
+    assert b"learning_rate" in b"".join(events.PluginTagToContent("hparams").values())
+
+    checkpoint = tmp_path / "last.ckpt"
+    assert torch.load(checkpoint, weights_only=True)["global_step"] == 60
+    assert "--resume" in refused(*flags)
+    assert "snr was 20.0 and is now 5.0" in refused(*flags, "--snr", 5, "--resume", checkpoint)
+
+
+def test_ctrl_c_and_resume_end_with_the_design_of_an_unbroken_run(run, tmp_path):
+    flags = (*TINY, *EVERYTHING, "--scheme", "differential", "--steps", 60, "--validate-every", 20)
+    broken, checkpoint = tmp_path / "broken", tmp_path / "broken/last.ckpt"
+    with subprocess.Popen(script(*flags, "--out", broken)) as process:
+        while process.poll() is None and not checkpoint.exists():
+            time.sleep(0.005)
+        time.sleep(0.1)
+        process.send_signal(signal.SIGINT)
+    assert process.returncode == 130
+    assert 20 <= Design.load(broken / "design.npz").metadata["steps_done"] < 60
+    run("pilots", *flags, "--out", broken, "--resume", checkpoint)
+    run("pilots", *flags, "--out", tmp_path / "whole")
+    resumed, whole = (Design.load(tmp_path / x / "design.npz") for x in ("broken", "whole"))
+    assert torch.equal(resumed.initial.subcarriers, whole.initial.subcarriers)
+    assert torch.equal(resumed.initial.symbols, whole.initial.symbols)
+
+
+def test_two_ddp_processes_in_double_precision(tmp_path):
+    flags = (*TINY, *EVERYTHING, "--steps", 8, "--devices", 2, "--precision", "64-true")
+    subprocess.run(script(*flags, "--beams", 8, "--out", tmp_path), check=True, timeout=200)
+    symbols = Design.load(tmp_path / "design.npz").pilots.symbols
+    assert symbols.dtype == torch.complex128
+    assert symbols.imag.abs().mean() > 0.3
+    close(symbols.abs().square().mean(), 1, 1e-12)
+
+
+def test_symbols_learned_from_a_file_keep_to_the_channels_directions(run, tmp_path):
+    steering = np.exp(1j * np.outer(np.arange(8), [0.4, 1.9]))
+    h = steering @ problem(batch=120, antennas=2, taps=32).h.numpy()
+    source = ("--channels", write(tmp_path, h=h), "--axes", "batch,slot,antenna,tap")
+    flags = ("--num-subcarriers", 256, "--symbols", "random-phase", *EVERYTHING, "--steps", 4)
+    run("pilots", *source, *flags, *BRIEF, "--out", tmp_path)
+    assert Design.load(tmp_path / "design.npz").metadata["beams"] == 2
+    assert gains(tmp_path)["Random placement, random-phase symbols, mean of 20"] > 6
