@@ -84,6 +84,19 @@ def test_dtype_and_leading_axes_follow_the_input(estimator):
 
 
 @each_estimator
+@each_symbols
+def test_the_default_dtype_does_not_matter(estimator, symbols):
+    p = small(symbols=symbols)
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = estimator(p.y, p.theta)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert found.channel.dtype == torch.complex64
+    close(found.channel, estimator(p.y, p.theta).channel, 1e-3)
+
+
+@each_estimator
 def test_gains_of_1e_minus_12_behave_like_gains_of_one(estimator):
     p = small()
     close(estimator(p.y * 1e-12, p.theta).channel * 1e12, estimator(p.y, p.theta).channel, 2e-2)

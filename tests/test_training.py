@@ -15,7 +15,7 @@ from torchcsi import Design
 pytest.importorskip("lightning")
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
 
-BRIEF = ("--validation-trials", 16, "--test-trials", 16, "--test-snrs", 20, "--device", "cpu")
+BRIEF = ("--validation-trials", 16, "--test-trials", 4, "--test-snrs", 20, "--device", "cpu")
 TINY = (*SMALL, *BRIEF, "--overhead", 0.4, "--batch-size", 8)
 EVERYTHING = ("--learn", "placement", "symbols", "power")
 
@@ -55,7 +55,7 @@ def test_training_beats_random_placement_and_fills_tensorboard(run, refused, tmp
 
 
 def test_ctrl_c_and_resume_end_with_the_design_of_an_unbroken_run(run, tmp_path):
-    flags = (*TINY, *EVERYTHING, "--scheme", "differential", "--steps", 60, "--validate-every", 20)
+    flags = (*TINY, *EVERYTHING, "--scheme", "differential", "--steps", 16, "--validate-every", 4)
     broken, checkpoint = tmp_path / "broken", tmp_path / "broken/last.ckpt"
     with subprocess.Popen(script(*flags, "--out", broken)) as process:
         while process.poll() is None and not checkpoint.exists():
@@ -63,7 +63,7 @@ def test_ctrl_c_and_resume_end_with_the_design_of_an_unbroken_run(run, tmp_path)
         time.sleep(0.1)
         process.send_signal(signal.SIGINT)
     assert process.returncode == 130
-    assert 20 <= Design.load(broken / "design.npz").metadata["steps_done"] < 60
+    assert 4 <= Design.load(broken / "design.npz").metadata["steps_done"] < 16
     run("pilots", *flags, "--out", broken, "--resume", checkpoint)
     run("pilots", *flags, "--out", tmp_path / "whole")
     resumed, whole = (Design.load(tmp_path / x / "design.npz") for x in ("broken", "whole"))

@@ -101,7 +101,7 @@ def judge_by_significance(fit: Fit, gram: Gram, last: Verdict | None) -> Verdict
     ridge = noise_var * (1 - 2 * explained).clamp(min=0.15) * fitted
     if last is not None:
         ridge = ridge / energy(fit.taps, 2).clamp(min=1e-30)
-    guess = _FIRST_RIDGE * add.sum(1) * num_beams * gram.mean_power / gram.rows.sum()
+    guess = add.sum(1) / gram.rows.sum() * (_FIRST_RIDGE * num_beams * gram.mean_power)
     ridge = ridge.where(count[:, 0] > 0, guess)[:, None, None]
     # A wrong ridge biases the fit by their difference over s, against an error of ridge/s.
     settled = ((ridge - used).square() <= 0.02 * ridge * (typical + ridge)).flatten()
