@@ -56,7 +56,7 @@ def test_white_kalman_starts_as_lmmse_and_gains_from_fresh_pilots():
     found = WhiteKalman(tap_power=0.1, correlation=0.84, noise_var=p.noise_var)(p.y, p.theta)
     a = dense_theta(p.theta[0])
     weights = np.linalg.solve(a @ a.conj().T + 10 * p.noise_var * np.eye(128), p.y[:, 0].numpy().T)
-    close(found.channel[:, 0].flatten(1), (a.conj().T @ weights).T, 0.05)
+    close(found.channel[:, 0].flatten(1), (a.conj().T @ weights).T, 0.08)
     assert nmse_db(found.channel[:, 3], p.h[:, 3]) < nmse_db(found.channel[:, 0], p.h[:, 0]) - 1
 
 

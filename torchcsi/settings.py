@@ -286,7 +286,7 @@ class SpeedSettings:
     """Channels for the fast estimators."""
     slow_trials: int = 32
     """The first so many of them go to the slow ones; NMSE is compared on these."""
-    repeats: int = 5
+    repeats: int = 3
     """Timed runs of each case; the quickest counts."""
     seed: int = 0
     """Addresses every random draw."""

@@ -105,7 +105,7 @@ class _Problem:
 
         return Case(label, run, min(count, len(self.y)), slots, self.truth, **options)
 
-    def peer(self, label: str, solve: Callable[..., np.ndarray], count: int, long: bool) -> Case:
+    def peer(self, label: str, solve: Callable[..., np.ndarray], count: int) -> Case:
         """The peer on the BLAS thread count that suits it best."""
         from threadpoolctl import threadpool_limits
 
@@ -119,7 +119,7 @@ class _Problem:
 
         choices = [1, os.cpu_count() or 1] * 2
         best = min(choices, key=lambda threads: seconds(lambda: run(1, threads, 4), self.device))
-        return Case(label, lambda n: run(n, best), count, 1, self.truth, latency=False, long=long)
+        return Case(label, lambda n: run(n, best), count, 1, self.truth, latency=False, long=True)
 
 
 def _recovery(settings: SpeedSettings, device: torch.device, symbols: Symbols) -> Group:
@@ -137,8 +137,8 @@ def _recovery(settings: SpeedSettings, device: torch.device, symbols: Symbols) -
     ]
     if symbols == "random-phase" and find_spec("pylops") and find_spec("threadpoolctl"):
         cases += [
-            problem.peer("NumPy/SciPy S-CoSaMP (oracle K)", peers.numpy_scosamp, few, False),
-            problem.peer("PyLops OMP (oracle K)", peers.pylops_omp, -(-few // 8), True),
+            problem.peer("NumPy/SciPy S-CoSaMP (oracle K)", peers.numpy_scosamp, -(-few // 2)),
+            problem.peer("PyLops OMP (oracle K)", peers.pylops_omp, -(-few // 16)),
         ]
     elif symbols == "random-phase":
         print("The peers are left out: they need pylops and threadpoolctl, from the extra 'dev'.")

@@ -25,6 +25,7 @@ _COLD_ROUNDS = {True: 5, False: 8}
 # free share keeps the noise estimate from collapsing.
 _OVERFIT = {True: 2.0, False: 1.2}
 _WARM_ROUNDS = 2
+_FEW_ATOMS = 256
 _NEGLIGIBLE = 0.02  # an atom's received energy over the noise variance
 
 
@@ -38,7 +39,7 @@ class AngleDelay:
 
     Attributes:
         noise_var: noise variance of one pilot; learned if None.
-        max_atoms: size of the dense belief. Time grows with its cube.
+        max_atoms: limit on the size of the dense belief. Time grows with its cube.
     """
 
     noise_var: float | None = None
@@ -110,7 +111,10 @@ class AngleDelay:
 
     def _strongest(self, belief: Belief, atoms: Atoms, noise: float) -> Tensor:
         received = (belief.power * atoms.power).flatten()
-        strength, index = received.topk(min(self.max_atoms, len(received)))
+        limit = min(self.max_atoms, len(received))
+        if belief.directional:  # paths need few atoms, and the pilots cannot resolve more
+            limit = min(limit, max(_FEW_ATOMS, 3 * len(atoms.fourier) // 4))
+        strength, index = received.topk(limit)
         return index[: max(1, int((strength > _NEGLIGIBLE * noise).sum()))].sort().values
 
 

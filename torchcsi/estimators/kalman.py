@@ -12,7 +12,7 @@ from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.regression import Regression
 from torchcsi.tensors import peak
 
-_TOLERANCE = 1e-4  # the system is wide, so the solver converges slowly
+_TOLERANCE = 1e-3  # the system is wide, so the solver converges slowly
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -196,7 +196,7 @@ class Tracker(RecursiveEstimator[TrackerState]):
         odds = self._log_odds(past)
         off = (seen_power @ blur.reciprocal().mT)[..., 0]
         new = cost(seen_power, new_power) - odds + _NEW_TAP_PENALTY
-        new = new + _REPLACED_TAP_PENALTY * past.active
+        new = new.add(past.active, alpha=_REPLACED_TAP_PENALTY)
 
         def choose(drift: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
             mean, variance = self._predict(past, drift)
