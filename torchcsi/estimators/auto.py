@@ -24,6 +24,7 @@ from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator, t
 from torchcsi.tensors import abs2, energy, peak, rows_where, seeded
 
 UNEXPLAINED_LIMIT = 0.1
+_FAILURE = 0.25  # share of the received power that a prediction misses
 _HOLD_OUT_EVERY = 8
 _SMALL_PROBLEM = 512  # coefficients, up to which trying both costs little
 
@@ -91,7 +92,9 @@ class Auto:
         misses = check.misses(on_grid, slice(None))
         departs = departs_from_taps(y, theta, estimate.channel)
         small = first.num_antennas * first.num_taps <= _SMALL_PROBLEM
-        tried = rows_where((departs | small) & (check.scale > 0))
+        # Few pilots hide the structure too; then only the failure of the first choice shows.
+        failed = misses[:, num_slots // 2 :].mean((1, 2)) > _FAILURE * check.received.mean(1)
+        tried = rows_where((departs | small | failed) & (check.scale > 0))
         chosen = tried[:0]
         if len(tried):
             rival = check.misses(off_grid, tried)
@@ -141,6 +144,7 @@ class _HoldOut:
         self.held_theta, self.used_theta = restricted(self.held), restricted(self.used)
         self.pilot_power = abs2(operators[0].pilots.symbols).mean()
         self.unit = self.scale.where(self.scale > 0, 1)[:, None, None]
+        self.received = energy(y / self.unit) / count
 
     def misses(self, estimator: Estimator, rows: Tensor | slice) -> Tensor:
         """Squared errors [rows, T, held] in predicting the held pilots, in units of `unit`."""
@@ -156,7 +160,7 @@ class _HoldOut:
         """The estimate with an error no smaller than the misses prove, and `unexplained` [B]."""
         assert estimate.error_var is not None and estimate.noise_var is not None
         unit = self.unit[..., 0].double().square()
-        received = energy(self.y / self.unit) / self.y.shape[2]
+        received = self.received
         missed, noise = misses.mean(2), estimate.noise_var / unit
         # A lower confidence limit: few pilots are held, and the final estimate uses them too.
         proven = (missed / (1 + 2 / misses.shape[2] ** 0.5) - noise) * (received > 0)

@@ -9,6 +9,7 @@ import tensorboard  # noqa: F401  (Lightning would miss it only once training ha
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
 from torchcsi.checks import require
 from torchcsi.experiments.setup import choose_device
@@ -90,6 +91,12 @@ def _trainer(
 
 class _StepBar(TQDMProgressBar):
     """Counts the steps of the whole run, for there are no epochs."""
+
+    def init_sanity_tqdm(self) -> Tqdm:
+        return Tqdm(disable=True)
+
+    def init_validation_tqdm(self) -> Tqdm:
+        return Tqdm(disable=True)
 
     def on_train_epoch_start(self, trainer: Trainer, *_: object) -> None:
         self.train_progress_bar.reset(trainer.max_steps)
