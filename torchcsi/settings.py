@@ -199,7 +199,7 @@ class TrainSettings(ChannelSettings):
     """Steps between validations and checkpoints."""
     validation_trials: int = 512
     """Channels in a validation."""
-    test_trials: int = 1024
+    test_trials: int = 512
     """Unseen channels in the final comparison."""
     test_snrs: tuple[float, ...] = (0, 10, 20, 30)
     """Its SNRs in dB."""

@@ -9,6 +9,8 @@ from torchcsi.estimators.scosamp import SCoSaMP
 from torchcsi.sensing.entrywise import EntrywiseGram
 from torchcsi.sensing.operator import PilotOperator
 
+_TOLERANCE = 2e-4  # ranking single coefficients takes a closer fit than ranking taps
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CoSaMP(SlotEstimator):
@@ -26,6 +28,6 @@ class CoSaMP(SlotEstimator):
         return [checked_sparsity(self.sparsity, y, theta.num_taps * theta.num_antennas)]
 
     def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
-        pursuit = SCoSaMP(max_iterations=self.max_iterations)
+        pursuit = SCoSaMP(max_iterations=self.max_iterations, tolerance=_TOLERANCE)
         found = pursuit._pursue(y, EntrywiseGram(theta._antenna_gram), *told)
         return Estimate(found.channel, (found.channel != 0).any(-2), found.iterations)

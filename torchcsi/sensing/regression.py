@@ -91,7 +91,7 @@ class Regression:
         """
         spare = 1 - support.sum(1) * len(self.gram.beams) / self.gram.rows.sum()
         # The fewer pilots to spare, the more of the error hides in slowly converging directions.
-        slack = spare.abs().clamp(min=0.3 if rough else 0.05, max=1).square()
+        slack = spare.abs().clamp(min=1 if rough else 0.05, max=1).square()
         if ridge is None:
             start = self.restrict(start, support & (spare > 0)[:, None])
             ridge = start.residual.new_zeros(len(support), 1, 1)
