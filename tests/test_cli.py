@@ -53,7 +53,9 @@ def test_configs_read_alike_however_they_were_saved(tmp_path, encoding, newline)
 
 def test_typed_flags_win_over_the_config_and_both_over_quick(run, tmp_path):
     (tmp_path / "c.yaml").write_text("trials: 4\nseed: 1\nmethods: ls\nfigures: [snr]\n")
-    run("nmse", *SMALL, "--seed", 2, f"--config={tmp_path / 'c.yaml'}", "--quick", "--out", tmp_path)
+    run(
+        "nmse", *SMALL, "--seed", 2, f"--config={tmp_path / 'c.yaml'}", "--quick", "--out", tmp_path
+    )
     settings = json.loads((tmp_path / "nmse.json").read_text())["settings"]
     assert (settings["trials"], settings["seed"], settings["snrs"]) == (4, 2, [0, 10, 20, 30])
 

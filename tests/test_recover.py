@@ -70,7 +70,9 @@ def test_each_method_recovers_tiny_gains_and_zeros(recover, method):
 
 def test_auto_says_what_it_chose_and_warns_when_it_must(recover):
     response = plane_waves(2, 2)
-    found = recover(measurement_arrays(*sounded(response, 128)), "--domain=frequency", method="auto")
+    found = recover(
+        measurement_arrays(*sounded(response, 128)), "--domain=frequency", method="auto"
+    )
     expected = float(recover.printed.out.split("Expected NMSE:")[1].split()[0])
     assert expected == pytest.approx(nmse_db(torch.from_numpy(found), response), abs=4)
     assert "angle-delay for 2 of 2" in recover.printed.out

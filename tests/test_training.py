@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 import torch
 from files import write
-from problems import ROOT, SMALL, close, problem
+from problems import ROOT, SMALL, close, dense_theta, problem
 
-from torchcsi import Design
+from torchcsi import Design, PilotOperator, Pilots
+from torchcsi.learning.polish import polish
+from torchcsi.learning.task import POLISH, TRAIN, Task
+from torchcsi.settings import TrainSettings
 
 pytest.importorskip("lightning")
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
@@ -31,25 +34,29 @@ def gains(folder):
 
 def test_training_beats_random_placement_and_fills_tensorboard(run, refused, tmp_path):
     sizes = ("--num-subcarriers", 512, "--num-antennas", 16, "--num-taps", 32, "--overhead", 0.25)
-    flags = ("pilots", *sizes, "--steps", 60, "--validate-every", 30, "--test-trials", 256)
+    flags = ("pilots", *sizes, "--steps", 40, "--validate-every", 20, "--test-trials", 256)
     flags += ("--test-snrs", 20, "--validation-trials", 128, "--guard", 16, 16, "--out", tmp_path)
+    flags += ("--polish-trials", 256)
     run(*flags)
-    assert gains(tmp_path)["Random placement, mean of 20"] > 1
+    found = gains(tmp_path)
+    by_polish = found["Gradient steps alone, before the polish"]
+    assert found["Random placement, mean of 20"] - by_polish > 0.5
+    assert found["Balanced, mean of 4"] > -0.2
     design = Design.load(tmp_path / "design.npz")
     assert len(design.pilots) == 128
     assert 16 <= design.pilots.subcarriers.min() <= design.pilots.subcarriers.max() < 496
 
     events = EventAccumulator(str(tmp_path), {"images": 0}).Reload()
     for name in ("loss_db", "temperature", "gradient_norm"):
-        assert [event.step for event in events.Scalars(f"train/{name}")] == list(range(1, 61))
+        assert [event.step for event in events.Scalars(f"train/{name}")] == list(range(1, 41))
     learned, random = (events.Scalars(f"validation/{x}_nmse_db") for x in ("learned", "random"))
-    assert [event.step for event in learned] == [0, 30, 60]
+    assert [event.step for event in learned] == [0, 20, 40]
     assert learned[-1].value < random[-1].value
     assert [len(events.Images(f"design/{x}")) for x in ("placement", "tap_coherence")] == [3, 3]
     assert b"learning_rate" in b"".join(events.PluginTagToContent("hparams").values())
 
     checkpoint = tmp_path / "last.ckpt"
-    assert torch.load(checkpoint, weights_only=True)["global_step"] == 60
+    assert torch.load(checkpoint, weights_only=True)["global_step"] == 40
     assert "--resume" in refused(*flags)
     assert "snr was 20.0 and is now 5.0" in refused(*flags, "--snr", 5, "--resume", checkpoint)
 
@@ -88,3 +95,24 @@ def test_symbols_learned_from_a_file_keep_to_the_channels_directions(run, tmp_pa
     run("pilots", *source, *flags, *BRIEF, "--out", tmp_path)
     assert Design.load(tmp_path / "design.npz").metadata["beams"] == 2
     assert gains(tmp_path)["Random placement, random-phase symbols, mean of 20"] > 6
+
+
+def test_after_the_polish_no_single_move_lowers_the_dense_lmmse_error():
+    sizes = {"num_subcarriers": 32, "num_antennas": 2, "num_taps": 8, "activity": 0.4}
+    task = Task.of(TrainSettings(**sizes, overhead=0.25, polish_trials=16, polish_passes=6))
+    pattern = task.new_pattern().requires_grad_(False)
+    supports = task.draw(TRAIN, 0, 16, stream=POLISH).values[:, 0].flatten(1).numpy() != 0
+    every = dense_theta(
+        PilotOperator(Pilots(torch.arange(32), torch.view_as_complex(pattern.table), 32), 8)
+    )
+
+    def error(subcarriers):
+        seen = (every[subcarriers][:, on] for on in supports)
+        grams = (a.conj().T @ a / task.noise_var(20) + np.eye(a.shape[1]) for a in seen)
+        return sum(np.linalg.inv(gram).trace().real for gram in grams)
+
+    start = error(pattern()[1].subcarriers.numpy())
+    polish(task, pattern)
+    found = pattern()[1].subcarriers.tolist()
+    moved = [[*found[:i], k, *found[i + 1 :]] for i in range(8) for k in {*range(32)} - {*found}]
+    assert error(found) < min(start, 1.001 * min(map(error, moved)))

@@ -166,11 +166,12 @@ class TrainSettings(ChannelSettings):
     """Learn pilots through an unrolled S-CoSaMP."""
 
     QUICK: ClassVar[dict[str, Any]] = {
-        "steps": 30,
-        "validate_every": 15,
+        "steps": 20,
+        "polish_trials": 128,
+        "validate_every": 10,
         "validation_trials": 64,
         "test_trials": 64,
-        "test_snrs": (10, 20),
+        "test_snrs": (20,),
     }
 
     overhead: float = 0.2
@@ -185,7 +186,7 @@ class TrainSettings(ChannelSettings):
     """The rank of learned symbols; if None, the one that suits the training channels best."""
     scheme: Literal["joint", "differential"] = "joint"
     """The scheme to train through; differential gives a nested design."""
-    steps: int = 400
+    steps: int = 200
     """Gradient steps."""
     batch_size: int = 32
     """Channels in a step, on each device."""
@@ -195,11 +196,15 @@ class TrainSettings(ChannelSettings):
     """Iterations of the unrolled estimator."""
     sparsity: int | None = None
     """K of the unrolled estimator; if None, each training channel's own."""
-    validate_every: int = 50
+    polish_passes: int = 1
+    """Rounds of moving single pilots after the steps; for the placement of cyclic shifts only."""
+    polish_trials: int = 1024
+    """Channels on which those moves are judged."""
+    validate_every: int = 25
     """Steps between validations and checkpoints."""
-    validation_trials: int = 512
+    validation_trials: int = 256
     """Channels in a validation."""
-    test_trials: int = 512
+    test_trials: int = 1024
     """Unseen channels in the final comparison."""
     test_snrs: tuple[float, ...] = (0, 10, 20, 30)
     """Its SNRs in dB."""

@@ -20,8 +20,8 @@ from torchcsi.settings import TrainSettings
 FORMAT_VERSION = 1
 
 _NO_EFFECT = (
-    *("out", "resume", "device", "quick", "validate_every", "validation_trials"),
-    *("test_trials", "test_snrs"),
+    *("out", "resume", "device", "quick", "validate_every", "test_trials", "test_snrs"),
+    *("polish_passes", "polish_trials"),
 )
 
 

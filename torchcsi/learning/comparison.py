@@ -29,10 +29,13 @@ Curves = dict[str, list[Interval]]
 
 
 @torch.no_grad()
-def compare(task: Task, pattern: LearnablePilots) -> None:
+def compare(task: Task, pattern: LearnablePilots, unpolished: Nested | None) -> None:
     """Print the tables, and write `comparison` as PNG, PDF, CSV and JSON."""
     settings = task.settings
-    errors, energy = _measure(task, _designs(task, pattern))
+    designs = _designs(task, pattern)
+    if unpolished is not None:
+        designs["Gradient steps alone, before the polish"] = [unpolished]
+    errors, energy = _measure(task, designs)
     # The best is picked on these same draws, which can only flatter it.
     best = errors[_RANDOM].sum(2).argmin(0)
     means = {name: values.mean(0) for name, values in errors.items()}

@@ -21,7 +21,7 @@ from torchcsi.sensing.pilots import Pilots, Placement, place
 from torchcsi.settings import TrainSettings
 from torchcsi.tensors import seeded
 
-TRAIN, VALIDATION, TEST, BEAMS, _START, _RIVALS = range(6)
+TRAIN, VALIDATION, TEST, BEAMS, _START, _RIVALS, POLISH = range(7)
 _STREAM = 1  # keeps these draws apart from a sweep's with the same seed
 _JUDGED_AT_ONCE = 128
 
@@ -51,8 +51,9 @@ class Task:
     @classmethod
     def of(cls, settings: TrainSettings) -> "Task":
         counts = ("steps", "batch_size", "validate_every", "validation_trials", "test_trials")
-        for name in (*counts, "devices", "num_nodes", "depth"):
+        for name in (*counts, "devices", "num_nodes", "depth", "polish_trials"):
             require_range(name, getattr(settings, name), 1)
+        require_range("polish_passes", settings.polish_passes, 0)
         require_range("learning_rate", settings.learning_rate, 1e-12, 1e3)
         require(settings.test_snrs, "--test-snrs needs at least one value")
         task = cls(settings, Setup.of(settings))

@@ -21,6 +21,7 @@ from torchcsi.learning.checkpoints import Checkpoints, SafeCheckpointIO, require
 from torchcsi.learning.comparison import compare
 from torchcsi.learning.data import ChannelData
 from torchcsi.learning.module import PilotLearner
+from torchcsi.learning.polish import can_polish, polish
 from torchcsi.learning.task import Task
 from torchcsi.settings import TrainSettings
 
@@ -46,18 +47,26 @@ def train(settings: TrainSettings) -> None:
     with warnings.catch_warnings(), checkpoints.catching_interrupts():
         warnings.filterwarnings("ignore", _NOISE)
         trainer.fit(learner, ChannelData(task), ckpt_path=settings.resume, weights_only=True)
-    finished = trainer.global_step >= settings.steps
+    steps = trainer.global_step
     if trainer.is_global_zero:
-        _save_design(task, learner, trainer.global_step)
-        if finished:
-            compare(task, learner.pattern.to(device))
-            print(f"\nThe design is {settings.out / 'design.npz'}")
+        _save_design(task, learner, steps)
+        if steps < settings.steps:
+            print(f"Stopped at step {steps}; add --resume {checkpoints.path} to go on")
         else:
-            print(
-                f"Stopped at step {trainer.global_step}; add --resume {checkpoints.path} to go on"
-            )
-    if not finished:
+            _finish(task, learner.to(device))
+    if steps < settings.steps:
         raise KeyboardInterrupt
+
+
+@torch.no_grad()
+def _finish(task: Task, learner: PilotLearner) -> None:
+    unpolished = None
+    if can_polish(task):
+        unpolished = learner.pattern()
+        polish(task, learner.pattern)
+        _save_design(task, learner, task.settings.steps)
+    compare(task, learner.pattern, unpolished)
+    print(f"\nThe design is {task.settings.out / 'design.npz'}")
 
 
 def _trainer(
