@@ -20,13 +20,14 @@ from torchcsi.sensing.operator import Operators, slot_operator
 from torchcsi.tensors import energy, peak
 
 # By whether the channel is directional. More rounds let the powers fit the noise.
-_COLD_ROUNDS = {True: 5, False: 8}
+_COLD_ROUNDS = {True: 7, False: 8}
 # Powers fitted to a slot use up more of its pilots than fixed ones would; this exponent on the
 # free share keeps the noise estimate from collapsing.
 _OVERFIT = {True: 2.0, False: 1.2}
 _WARM_ROUNDS = 2
 _FEW_ATOMS = 256
 _NEGLIGIBLE = 0.02  # an atom's received energy over the noise variance
+_WORTHWHILE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,8 +113,8 @@ class AngleDelay:
     def _strongest(self, belief: Belief, atoms: Atoms, noise: float) -> Tensor:
         received = (belief.power * atoms.power).flatten()
         limit = min(self.max_atoms, len(received))
-        if belief.directional:  # paths need few atoms, and the pilots cannot resolve more
-            limit = min(limit, max(_FEW_ATOMS, 3 * len(atoms.fourier) // 4))
+        if belief.directional:  # past the first few, an atom must be worth its time
+            limit = min(limit, max(_FEW_ATOMS, int((received > _WORTHWHILE * noise).sum())))
         strength, index = received.topk(limit)
         return index[: max(1, int((strength > _NEGLIGIBLE * noise).sum()))].sort().values
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsi.estimators.atoms import DIRECTIONAL, Atoms, blur, peakiness
+from torchcsi.estimators.atoms import Atoms, blur, directionality
 from torchcsi.estimators.tap_rules import noise_threshold
 from torchcsi.tensors import abs2, energy
 
@@ -56,7 +56,7 @@ class Belief(NamedTuple):
 def first_guess(y: Tensor, atoms: Atoms) -> Belief:
     """Powers from the matched filter, scaled to the energy received."""
     matched = abs2(atoms.correlate(y)) / atoms.power
-    directional = bool(peakiness(matched[:, ::2]) > DIRECTIONAL)
+    directional = bool(directionality(matched[:, ::2]) > 1)
     power = _on_grid(_pool(matched, directional) ** _SHARPENING / atoms.power, directional)
     power = power * energy(y) / (power * atoms.power).sum().clamp(min=1e-300)
     nothing, spin = y.new_zeros(0), torch.zeros_like(power)
@@ -76,7 +76,7 @@ def advance(past: Belief, y: Tensor, atoms: Atoms) -> Belief:
     covariance = past.covariance * turn[:, None] * turn.conj()
     belief = past._replace(mean=past.mean * turn, covariance=covariance)
     # Few pilots hide the directions from the matched filter; several slots reveal them.
-    if past.directional or peakiness(abs2(past.spread(past.mean))[:, ::2]) < 1.2 * DIRECTIONAL:
+    if past.directional or directionality(abs2(past.spread(past.mean))[:, ::2]) < 1.7:
         return belief
     between = (past.power.roll(1, 1) + past.power.roll(-1, 1)) / 4
     return belief._replace(directional=True, power=past.power + between)

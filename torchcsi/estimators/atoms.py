@@ -7,7 +7,10 @@ from torchcsi.checks import require_memory
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.tensors import abs2, phasors
 
-DIRECTIONAL = 1.4  # the `peakiness` that independent antennas seldom reach
+_PLAIN_PEAKS = 0.4  # the excess of `_peakiness` that independent antennas seldom reach
+_FAINT_PEAKS = 1.5  # the same over its spread by chance, for peaks that many delays must prove
+_ANGLE_SPREAD = 0.04  # of a cluster, as a share of all angles
+_DELAY_SPREAD = 0.1  # the weight of the next delay
 
 
 def early_taps(theta: PilotOperator) -> int:
@@ -70,21 +73,34 @@ class Atoms:
         return self.fourier.mH @ (y[:, None] * self.beams.conj())
 
 
-def blur(values: Tensor, weight: float = 0.65) -> Tensor:
-    """Add `weight` times the neighbours of each atom [D, A]; paths come in clusters."""
-    values = values + weight * (values.roll(1, 1) + values.roll(-1, 1))
+def blur(values: Tensor) -> Tensor:
+    """Sum each atom [D, A] with its neighbours: a cluster has one delay and a range of angles."""
+    size = values.shape[1]
+    steps = torch.arange(size, device=values.device, dtype=values.dtype)
+    distance = (steps[:, None] - steps + size / 2) % size - size / 2
+    values = values @ (-(distance / max(1, _ANGLE_SPREAD * size)).square() / 2).exp()
     padded = torch.nn.functional.pad(values, (0, 0, 1, 1))
-    return values + weight * (padded[2:] + padded[:-2])
+    return values + _DELAY_SPREAD * (padded[2:] + padded[:-2])
 
 
-def peakiness(power: Tensor) -> Tensor:
-    """How unevenly the strongest delays of `power` [..., D, beams] spread over the beams.
+def directionality(power: Tensor) -> Tensor:
+    """The evidence [...] for plane waves in `power` [..., D, beams]; above one it is believed."""
+    # Cyclic shifts give each beam a floor of its own, which must not count as faint peaks.
+    levelled, spread = _peakiness(power / power.mean(-2, keepdim=True).clamp(min=1e-30))
+    faint = levelled / (_FAINT_PEAKS * spread).clamp(min=1e-30)
+    return (_peakiness(power)[0] / _PLAIN_PEAKS).maximum(faint)
 
-    It is near 1 for independent antennas and grows with the number of beams for a plane wave.
+
+def _peakiness(power: Tensor) -> tuple[Tensor, Tensor]:
+    """How unevenly the strongest delays spread over the beams, and its spread by chance.
+
+    It is near 0 for independent antennas and grows with the number of beams for a plane wave.
     """
     beams = power.shape[-1]
     rows = power.mean(-1)
-    rows = rows / rows.amax(-1, keepdim=True).clamp(min=1e-30)
-    relative = power / power.mean(-1, keepdim=True).clamp(min=1e-30)
-    moment = relative.square().mean(-1) * (beams + 1) / (2 * beams)
-    return (moment * rows.square()).sum(-1) / rows.square().sum(-1).clamp(min=1e-30)
+    weight = (rows / rows.amax(-1, keepdim=True).clamp(min=1e-30)).square()
+    weight = weight / weight.sum(-1, keepdim=True).clamp(min=1e-30)
+    moment = (
+        (power / rows[..., None].clamp(min=1e-30)).square().mean(-1) * (beams + 1) / (2 * beams)
+    )
+    return ((moment - 1) * weight).sum(-1), (2 * weight.square().sum(-1) / beams).sqrt()

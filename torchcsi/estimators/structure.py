@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcsi.estimators.atoms import DIRECTIONAL, early_taps, peakiness
+from torchcsi.estimators.atoms import directionality, early_taps
 from torchcsi.estimators.tap_rules import noise_threshold
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 from torchcsi.tensors import abs2, energy, peak, phasors
@@ -21,11 +21,11 @@ def departs_from_taps(y: Tensor, theta: Operators, taps: Tensor) -> Tensor:
     alike = abs2((taps[..., 1:] * taps[..., :-1].conj()).sum(2)).sum((1, 2))
     possible = (power[..., 1:] * power[..., :-1]).sum((1, 2))
     leaks = alike > min(6 / taps.shape[2], 0.5) * possible
-    return (directional > DIRECTIONAL) | (early > 1) | leaks
+    return (directional > 1) | (early > 1) | leaks
 
 
 def _one_slot(y: Tensor, theta: PilotOperator, taps: Tensor) -> tuple[Tensor, Tensor]:
-    """Peakiness over the DFT beams, and the strongest negative delay over its threshold."""
+    """Directionality over the DFT beams, and the strongest negative delay over its threshold."""
     power = abs2(torch.fft.ifft(theta.pilots.symbols, norm="ortho")).sum(0)
     power = power.clamp(min=1e-6 * float(power.mean()))
 
@@ -38,4 +38,4 @@ def _one_slot(y: Tensor, theta: PilotOperator, taps: Tensor) -> tuple[Tensor, Te
     level = matched(residual * phasors(turns, y.dtype))[:, :early].mean(2).amax(1)
     noise = (energy(residual) + 1e-4 * energy(y)) / theta.num_pilots
     threshold = noise_threshold(power.new_tensor(len(power)), early, 0.002)
-    return peakiness(matched(y)), level / (noise * threshold).clamp(min=1e-30)
+    return directionality(matched(y)), level / (noise * threshold).clamp(min=1e-30)

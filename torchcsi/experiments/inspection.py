@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcsi.channels.source import unit_power
 from torchcsi.checks import require, require_sizes
-from torchcsi.estimators.atoms import DIRECTIONAL, peakiness
+from torchcsi.estimators.atoms import directionality
 from torchcsi.experiments.plots import COLOURS, new_figure, save_figure
 from torchcsi.experiments.setup import choose_taps, open_channels
 from torchcsi.experiments.tables import table
@@ -28,13 +28,13 @@ class Profile(NamedTuple):
         delay: [N], the share of the energy in each tap; the last ones are negative delays.
         missed: [N], the share left outside each slot's own k + 1 strongest taps.
         correlation: [T], its magnitude at each lag in slots.
-        peakiness: over the DFT beams.
+        directionality: above one for plane waves.
     """
 
     delay: Tensor
     missed: Tensor
     correlation: Tensor
-    peakiness: float
+    directionality: float
 
 
 def inspect_file(settings: InspectSettings) -> None:
@@ -70,10 +70,10 @@ def measure(file: ChannelFile) -> Profile:
         early, late = taps[:, : slots - lag], taps[:, lag:]
         overlap = (late * early.conj()).sum((2, 3)).abs().sum()
         correlation.append(overlap / (energy(early, 2) * energy(late, 2)).sqrt().sum())
-    peaks = peakiness(abs2(torch.fft.fft(taps.mT)))
+    peaks = directionality(abs2(torch.fft.fft(taps.mT)))
     delay = power.sum((0, 1)) / power.sum()
     return Profile(
-        delay, 1 - ranked.cumsum(0), torch.stack(correlation), float(peaks[peaks > 0].mean())
+        delay, 1 - ranked.cumsum(0), torch.stack(correlation), float(peaks[power.sum(2) > 0].mean())
     )
 
 
@@ -81,7 +81,7 @@ def _findings(profile: Profile, taps: int) -> list[str]:
     inside = float(profile.delay[:taps].sum())
     early = float(profile.delay[max(taps, len(profile.delay) - max(4, taps // 4)) :].sum())
     needed = int((profile.missed > 0.01).sum()) + 1
-    directional = profile.peakiness > DIRECTIONAL
+    directional = profile.directionality > 1
     lines = [
         f"Energy in taps 0..{taps - 1}: {inside:.1%}; just before tap 0: {early:.1%}",
         f"Taps that hold 99% of a slot's energy: {needed}",

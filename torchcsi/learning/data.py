@@ -40,6 +40,11 @@ class ChannelData(LightningDataModule):
         super().__init__()
         self.task = task
 
+    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        """Lightning's precision setting leaves complex tensors alone."""
+        double = self.task.settings.precision == "64-true"
+        return Batch(*(part.cdouble() for part in batch)) if double else batch
+
     def train_dataloader(self) -> _TrainingBatches:
         assert self.trainer is not None
         return _TrainingBatches(self.task, self.trainer)

@@ -35,10 +35,6 @@ class PilotLearner(LightningModule):
         ]
         return torch.optim.Adam(groups, betas=(0.9, 0.99))
 
-    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
-        """Lightning's precision setting leaves complex tensors alone."""
-        return Batch(*(part.to(self.pattern.table.dtype.to_complex()) for part in batch))
-
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         pilots = self.pattern(*relaxation(self.task, self.progress))
         loss = training_loss(self.task, batch, pilots)
