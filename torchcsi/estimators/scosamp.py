@@ -17,6 +17,7 @@ from torchcsi.tensors import put, rows_where, take
 
 _XI = 1e-3  # the paper's stopping level for ‖r‖/‖y‖
 _LEAST_GAIN = 1e-3
+_PATIENCE = 3  # iterations in which a new ridge is trusted; it can swing to and fro for ever
 
 
 class _Iterate(NamedTuple):
@@ -116,7 +117,7 @@ class SCoSaMP(SlotEstimator):
             else:
                 # Near one unknown a pilot the cost is noisy: trust strong taps and a new ridge.
                 grew = moved & ~verdict.weak & (fit.residual < start.residual)
-                improved |= grew | (~moved & ~prior.settled)
+                improved |= grew | (~moved & ~prior.settled & (iteration < _PATIENCE))
             going = improved & ((moved & (verdict.add & ~fit.support).any(1)) | ~verdict.settled)
             going &= fit.residual > _XI**2 * problem.data.energy
             if len(rows) == len(y) and improved.all():
