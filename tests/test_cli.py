@@ -66,10 +66,11 @@ def test_typed_flags_win_over_the_config_and_both_over_quick(run, tmp_path):
         ("trails: 4", "did you mean 'trials'"),
         ("trials: 4\ntrials: 5", "repeated"),
         ("trials: [", "not valid YAML"),
+        ("# café", "not UTF-8"),
         ("- 4", "key: value"),
         ("trials: four", "four"),
     ],
 )
 def test_a_bad_config_names_its_cause(refused, tmp_path, text, cause):
-    (tmp_path / "c.yaml").write_text(text)
+    (tmp_path / "c.yaml").write_text(text, "cp1252")
     assert cause in refused("nmse", "--config", tmp_path / "c.yaml")

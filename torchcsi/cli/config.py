@@ -20,6 +20,8 @@ def config_flags(path: Path, settings: type) -> list[str]:
     try:
         # Values stay text: YAML 1.1 would read 1e-3 as a string and 010 as eight.
         root = yaml.compose(path.read_bytes(), yaml.BaseLoader)
+    except yaml.reader.ReaderError as error:
+        raise InputError(f"{path} is not UTF-8 text at byte {error.position}") from None
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if root is None:
