@@ -10,6 +10,7 @@ import pytest
 from problems import ROOT, SMALL, close, rng
 
 from torchcsi import Design, random_pilots
+from torchcsi.cli.main import main
 from torchcsi.experiments.methods import KINDS
 from torchcsi.experiments.summary import smallest_overhead
 
@@ -98,12 +99,28 @@ def test_two_torchrun_workers_give_the_single_process_result(run, tmp_path):
     close(errors(tmp_path / "two"), errors(tmp_path / "one"))
 
 
+def test_local_processes_give_the_single_process_result_and_pass_errors_on(run, capsys, tmp_path):
+    flags = (*ONE_POINT, "--trials", 72, "--device", "cpu", "--methods", "s-cosamp")
+    for processes in (1, 2):
+        run("nmse", *flags, "tracker", "--processes", processes, "--out", tmp_path / str(processes))
+    close(errors(tmp_path / "2"), errors(tmp_path / "1"))
+    own = tmp_path / "own.py"
+    own.write_text("import os\nwrong = lambda y, theta: y\ndies = lambda y, theta: os._exit(1)")
+    for name, cause in (("wrong", "must return an Estimate"), ("dies", "worker process died")):
+        words = ("nmse", *flags, f"{own}:{name}", "--processes", 2, "--out", tmp_path / name)
+        assert main(list(map(str, words))) == 2
+        assert cause in capsys.readouterr().err
+
+
 def test_a_killed_sweep_resumes_to_the_same_result(run, refused, tmp_path):
     killed = tmp_path / "killed"
-    with subprocess.Popen(script(*LONG, "--out", killed)) as process:
+    with subprocess.Popen(
+        script(*LONG, "--processes", 2, "--out", killed), stdout=subprocess.PIPE
+    ) as process:
         while process.poll() is None and len(list(killed.glob("nmse.partial/block-*"))) < 2:
             time.sleep(0.005)
         process.kill()
+        process.communicate(timeout=60)  # a worker that lived on would hold the pipe open
     assert process.returncode == -signal.SIGKILL
     assert "seed was 0 and is now 1" in refused("nmse", *LONG, "--seed", 1, "--out", killed)
     # A marked block shows that saved work is used, and not done again.

@@ -121,6 +121,8 @@ class SweepSettings(ChannelSettings):
     """One of the methods: also report each method's paired NMSE gap to it."""
     out: Path = Path("results")
     """Folder for the results."""
+    processes: int | None = None
+    """Processes that share the blocks on a CPU, without torchrun: one a core, up to 4."""
     restart: bool = False
     """Discard an unfinished sweep in --out instead of resuming it."""
     replot: bool = False

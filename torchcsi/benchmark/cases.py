@@ -200,6 +200,7 @@ def _scaling(settings: SpeedSettings, device: torch.device) -> list[Group]:
 
     def sweep(trials: int) -> None:
         point: dict[str, Any] = {"methods": ("s-cosamp",), "snrs": (20,), "figures": ("snr",)}
+        point["processes"] = 1  # the memory of other processes would go unseen
         with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
             run_sweep(NmseSettings(**point, trials=trials, device=str(device), out=Path(out)))
 

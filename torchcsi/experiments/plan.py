@@ -126,6 +126,7 @@ class Plan:
         for name in ("trials", "max_trials", "period"):
             require_range(name, getattr(s, name), 1)
         require_range("users", s.users, 1, 256)
+        require_range("processes", 1 if s.processes is None else s.processes, 1, 1024)
         require_range("slots", self.num_slots, 1, stored_slots or 10**6)
         require_range("warm_up", s.warm_up, 0, self.num_slots - 1)
         require(s.ci_width is None or s.ci_width > 0, "ci_width must be positive")

@@ -3,16 +3,20 @@
 import shutil
 from pathlib import Path
 
-from torchcsi.experiments.trials import Samples
+from torchcsi.experiments.trials import Finished
 from torchcsi.io.records import identity, read_json, require_same, write_json
 from torchcsi.settings import SweepSettings
 
-Unit = tuple[int, int]
-"""A point's number and a block's number."""
-
-Finished = dict[Unit, dict[str, Samples]]
-
-_NO_EFFECT = ("out", "restart", "replot", "device", "reference", "target_nmse", "quick")
+_NO_EFFECT = (
+    "out",
+    "restart",
+    "replot",
+    "device",
+    "processes",
+    "reference",
+    "target_nmse",
+    "quick",
+)
 
 
 class Progress:
@@ -36,9 +40,10 @@ class Progress:
         blocks = [read_json(path, "unit", "samples") for path in self.folder.glob("block-*.json")]
         return {tuple(block["unit"]): block["samples"] for block in blocks}
 
-    def save(self, unit: Unit, samples: dict[str, Samples]) -> None:
-        name = f"block-{unit[0]}-{unit[1]}.json"
-        write_json(self.folder / name, {"unit": unit, "samples": samples})
+    def save(self, done: Finished) -> None:
+        for unit, samples in done.items():
+            name = f"block-{unit[0]}-{unit[1]}.json"
+            write_json(self.folder / name, {"unit": unit, "samples": samples})
 
     def discard(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

@@ -1,17 +1,19 @@
 """Runs a sweep: shares blocks among the workers, saves them, and adds more where asked."""
 
 from collections import defaultdict
-from functools import lru_cache, partial
+from collections.abc import Generator
+from contextlib import closing
+from functools import partial
 
 from tqdm import tqdm
 
-from torchcsi.channels.source import Channels
 from torchcsi.checks import require
 from torchcsi.experiments.plan import Plan
-from torchcsi.experiments.progress import Finished, Progress, Unit
+from torchcsi.experiments.pool import process_count, run_in_pool
+from torchcsi.experiments.progress import Progress
 from torchcsi.experiments.report import replot, report
 from torchcsi.experiments.summary import nmse_interval, rate_interval
-from torchcsi.experiments.trials import PERFECT, Block, Samples, draw_channels
+from torchcsi.experiments.trials import PERFECT, BlockRunner, Finished, Samples, Unit, draw_channels
 from torchcsi.experiments.workers import Workers, join_workers
 from torchcsi.io.records import Record, plain, versions
 from torchcsi.settings import NmseSettings, SweepSettings
@@ -33,7 +35,12 @@ def run_sweep(settings: SweepSettings) -> None:
         with tqdm(desc=command, unit="block", disable=not leads, initial=len(finished)) as bar:
             while True:
                 bar.total = max(sum(blocks), len(finished))
-                _compute(plan, blocks, finished, workers, progress, bar)
+                with closing(_compute(plan, _missing(plan, blocks, finished), workers)) as parts:
+                    for done in parts:
+                        finished.update(done)
+                        if leads:
+                            progress.save(done)
+                            bar.update(len(done))
                 samples = [_joined(finished, point, count) for point, count in enumerate(blocks)]
                 more = [_blocks_needed(plan, *pair) for pair in zip(samples, blocks, strict=True)]
                 if more == blocks:
@@ -44,34 +51,22 @@ def run_sweep(settings: SweepSettings) -> None:
         progress.discard()
 
 
-def _compute(
-    plan: Plan,
-    blocks: list[int],
-    finished: Finished,
-    workers: Workers,
-    progress: Progress,
-    bar: tqdm,
-) -> None:
-    @lru_cache(maxsize=1)
-    def channels(block: int) -> Channels:
-        return draw_channels(plan, block).to(workers.device)
-
-    def work(mine: list[Unit]) -> Finished:
-        return {
-            (point, block): Block(plan, plan.points[point], block, channels(block)).run()
-            for point, block in mine
-        }
-
-    units = [(p, b) for b in range(max(blocks, default=0)) for p, n in enumerate(blocks) if b < n]
+def _missing(plan: Plan, blocks: list[int], finished: Finished) -> list[Unit]:
+    """Block by block, and the highest overhead first, for it takes longest."""
+    points = plan.points
+    units = [(point, block) for point, count in enumerate(blocks) for block in range(count)]
     units = [unit for unit in units if unit not in finished]
+    return sorted(units, key=lambda unit: (unit[1], -points[unit[0]].overhead))
+
+
+def _compute(plan: Plan, units: list[Unit], workers: Workers) -> Generator[Finished, None, None]:
+    processes = min(process_count(plan, workers.device), len(units))
+    if workers.size == 1 and processes > 1:
+        yield from run_in_pool(plan.settings, units, processes)
+        return
+    runner = BlockRunner(plan, workers.device)
     for start in range(0, len(units), workers.size):
-        mine = units[start + workers.rank :][:1]
-        for done in workers.gather(partial(work, mine)):
-            finished.update(done)
-            if workers.rank == 0:
-                for unit, samples in done.items():
-                    progress.save(unit, samples)
-                bar.update(len(done))
+        yield from workers.gather(partial(runner.run, units[start + workers.rank :][:1]))
 
 
 def _joined(finished: Finished, point: int, num_blocks: int) -> dict[str, Samples]:

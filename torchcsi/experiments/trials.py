@@ -1,7 +1,7 @@
 """One block of Monte Carlo trials at one point: every method on the same draws."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -20,6 +20,11 @@ from torchcsi.tensors import abs2, energy, inner, seeded
 Samples = dict[str, list[float]]
 """Per-trial values by name: "error", "energy" and "overhead", and per group of users "rate"."""
 
+Unit = tuple[int, int]
+"""A point's number and a block's number."""
+
+Finished = dict[Unit, dict[str, Samples]]
+
 PERFECT = "perfect"
 _CHANNELS, _NOISE, _PILOTS, _PROJECTION = range(4)
 _RATE_SUBCARRIERS = 128
@@ -29,6 +34,21 @@ def draw_channels(plan: Plan, block: int) -> Channels:
     """The channels of a block, on the CPU; all points share them."""
     count, generator = plan.block_trials, seeded(plan.settings.seed, block, _CHANNELS)
     return plan.setup.source.draw(block * count, count, plan.num_slots, generator)
+
+
+class BlockRunner:
+    """Runs units, and keeps the channels of the latest block for its other points."""
+
+    def __init__(self, plan: Plan, device: torch.device) -> None:
+        self.plan = plan
+        self._channels = lru_cache(maxsize=1)(lambda block: draw_channels(plan, block).to(device))
+
+    def run(self, units: list[Unit]) -> Finished:
+        plan = self.plan
+        return {
+            (point, block): Block(plan, plan.points[point], block, self._channels(block)).run()
+            for point, block in units
+        }
 
 
 class Block:
