@@ -1,9 +1,11 @@
 import csv
+import gc
 import json
 import signal
 import subprocess
 import sys
 import time
+import weakref
 
 import numpy as np
 import pytest
@@ -12,7 +14,10 @@ from problems import ROOT, SMALL, close, rng
 from torchcsi import Design, random_pilots
 from torchcsi.cli.main import main
 from torchcsi.experiments.methods import KINDS
+from torchcsi.experiments.plan import Plan
 from torchcsi.experiments.summary import smallest_overhead
+from torchcsi.experiments.trials import Block, draw_channels
+from torchcsi.settings import NmseSettings
 
 ONE_POINT = (*SMALL, "--figures", "snr", "--snrs", 20, "--overhead", 0.6, "--slots", 3)
 LONG = (*ONE_POINT, "--methods", "s-cosamp", "tracker", "--trials", 600, "--device", "cpu")
@@ -177,3 +182,16 @@ def test_a_design_is_used_at_unit_power_and_must_fit(run, refused, tmp_path):
 def test_bad_flags_are_refused_before_any_work(refused, tmp_path, flags, cause):
     assert cause in refused("nmse", *flags, "--out", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_finished_block_is_freed_without_the_garbage_collector():
+    plan = Plan.of(NmseSettings(num_subcarriers=128, num_antennas=4, methods=("s-cosamp",)))
+    block = Block(plan, plan.points[0], 0, draw_channels(plan, 0))
+    watched = weakref.ref(block)
+    gc.disable()
+    try:
+        block.run()
+        del block
+        assert watched() is None
+    finally:
+        gc.enable()

@@ -140,7 +140,7 @@ class Block:
 
     @cached_property
     def _told(self) -> Told:
-        setup, model = self.setup, self.setup.markov
+        plan, setup, model = self.plan, self.setup, self.setup.markov
         taps, power = self.channels.taps(setup.num_taps), setup.source.power
         noise_var = self.link.echo_noise_var(setup.num_antennas * power)
         if model is not None:
@@ -158,7 +158,7 @@ class Block:
             self.settings.sparsity,
             setup.num_antennas,
             self.settings.users,
-            lambda: self.plan.learned_lmmse,
+            lambda: plan.learned_lmmse,  # through self, a cycle would keep the block alive
         )
 
     @cached_property
