@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 
+import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
@@ -43,7 +44,7 @@ class ChannelData(LightningDataModule):
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         """Lightning's precision setting leaves complex tensors alone."""
         double = self.task.settings.precision == "64-true"
-        return Batch(*(part.cdouble() for part in batch)) if double else batch
+        return Batch(*(part.to(torch.complex128) for part in batch)) if double else batch
 
     def train_dataloader(self) -> _TrainingBatches:
         assert self.trainer is not None
