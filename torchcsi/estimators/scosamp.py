@@ -12,7 +12,7 @@ from torchcsi.estimators.tap_rules import Score, Verdict, judge_by_count, judge_
 from torchcsi.sensing.gram import Gram
 from torchcsi.sensing.lstsq import LstsqRegression
 from torchcsi.sensing.operator import PilotOperator
-from torchcsi.sensing.regression import TOLERANCE, Fit, Regression
+from torchcsi.sensing.regression import Fit, Regression
 from torchcsi.tensors import put, rows_where, take
 
 _XI = 1e-3  # the paper's stopping level for ‖r‖/‖y‖
@@ -53,7 +53,7 @@ class SCoSaMP(SlotEstimator):
     refit: bool = True
     backend: Literal["fast", "lstsq"] = "fast"
     max_iterations: int = 30
-    tolerance: float = TOLERANCE
+    tolerance: float = 3e-3
 
     def __post_init__(self) -> None:
         require(self.score in ("energy", "sum"), f"score must be energy or sum: {self.score!r}")

@@ -13,6 +13,9 @@ from torchcsi.tensors import abs2, as_real, energy, top_mask
 Score = Literal["energy", "sum"]
 
 _FALSE_TAPS = 0.05  # expected number of noise-only taps that pass one test
+_FEW_FALSE_TAPS = 0.002
+_ROOMY_LOAD = 0.33  # unknowns a pilot
+_CLEAR_TAP = 10.0  # energy over that of noise
 _FIRST_RIDGE = 0.01  # noise over signal, assumed until there is a fit to measure it on
 _WEAK_TAP = 1.2
 
@@ -82,7 +85,11 @@ def judge_by_significance(fit: Fit, gram: Gram, last: Verdict | None) -> Verdict
     else:
         parts, weight = as_real(isolated(fit, information)).square_(), weight * information
     level = (weight.repeat_interleave(2, 2) @ parts.mT)[:, 0] / noise_var[:, None].clamp(min=1e-30)
-    strong = level > noise_threshold(beams, num_taps, _FALSE_TAPS)
+    # With pilots and SNR to spare a true tap stands far out, so the bar can rise at no cost.
+    roomy = count * num_beams < _ROOMY_LOAD * gram.rows.sum()
+    roomy &= (level * fit.support).sum(1, keepdim=True) > _CLEAR_TAP * count
+    lenient, strict = (noise_threshold(beams, num_taps, x) for x in (_FALSE_TAPS, _FEW_FALSE_TAPS))
+    strong = level > strict.where(roomy, lenient)
     add = strong & ~fit.support
 
     # No single tap of a dense channel stands out, but together they do.

@@ -22,6 +22,7 @@ from torchcsi.tensors import abs2, energy, peak, put, rows_where, take
 
 _OFF, _CARRIED, _NEW = 0, 1, 2
 _MAX_ROUNDS = 16
+_TOLERANCE = 2e-2
 _LEAST_DRIFT = 1e-7
 _NEW_TAP_PENALTY = 1.5  # nats, for fitting a new tap's power to the data that judges it
 _REPLACED_TAP_PENALTY = 5.0
@@ -96,7 +97,7 @@ class Tracker(RecursiveEstimator[TrackerState]):
         belief = take(past._replace(mean=mean, variance=variance), everyone)  # a copy to write into
         rows = rows_where(level > 0)
         if len(rows):
-            problem = Regression.of(gram, y[rows] / level[rows, None])
+            problem = Regression.of(gram, y[rows] / level[rows, None], _TOLERANCE)
             self._absorb(problem, take(past, rows), rows, belief, rounds, missed)
         on = belief.active[..., None]
         estimate = Estimate(

@@ -8,8 +8,6 @@ from torch import Tensor
 from torchcsi.sensing.gram import Gram
 from torchcsi.tensors import energy, inner, put, rows_where, take
 
-TOLERANCE = 2e-2
-
 
 class Fit(NamedTuple):
     """A channel and how it misses the measurements.
@@ -42,7 +40,7 @@ class Regression:
         self.gram, self.data, self.tolerance = gram, data, tolerance
 
     @classmethod
-    def of(cls, gram: Gram, y: Tensor, tolerance: float = TOLERANCE) -> Self:
+    def of(cls, gram: Gram, y: Tensor, tolerance: float) -> Self:
         """The regression on `y` [B, P]."""
         return cls(gram, Measurements(y, gram.correlate(y), energy(y)), tolerance)
 
