@@ -135,8 +135,8 @@ class NmseSettings(SweepSettings):
 
     QUICK: ClassVar[dict[str, Any]] = {
         "trials": 12,
-        "snrs": (0, 10, 20, 30),
-        "overheads": (0.2, 0.4, 0.7),
+        "snrs": (0, 10, 20),
+        "overheads": (0.2, 0.4),
     }
 
     overhead: float = 0.4
