@@ -37,7 +37,8 @@ def _show(results: Results, text: str, folder: Path) -> None:
 
 def _tables(results: Results) -> str:
     record, settings = results.record, results.settings
-    parts = [f"{record['description']}; {record['slots']} slots, {record['scored_slots']} scored"]
+    slots = f"{record['slots']} slots, {record['scored_slots']} scored"
+    parts = [f"{record['description']}; {slots if record['slots'] > 1 else 'one slot'}"]
     for curve in record["curves"]:
         for fixed, points in results.panels(curve).items():
             title = f"{results.quantity} with 95% intervals: {fixed}"
