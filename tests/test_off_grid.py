@@ -30,6 +30,15 @@ def test_angle_delay_starts_afresh_on_another_channel():
     assert nmse_db(found[:, 3], response[:, 3]) < -17
 
 
+def test_angle_delay_lets_go_of_a_blocked_path():
+    h = torch.zeros(4, 3, 16, 16, dtype=torch.complex64)
+    h[..., [2, 7, 11]] = torch.randn(4, 1, 16, 3, generator=rng(), dtype=h.dtype) / 3**0.5
+    h[:, 2, :, 7] = 0
+    response = torch.fft.fft(h, 256)
+    found = AngleDelay()(*sounded(response, 160)).response
+    assert nmse_db(found[:, 2], response[:, 2]) < -21
+
+
 @pytest.mark.parametrize("slots", [1, 4])
 def test_auto_chooses_for_each_user(slots):
     p = problem(batch=3, slots=slots, antennas=24, size=512, seed=3)

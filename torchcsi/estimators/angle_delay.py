@@ -12,7 +12,15 @@ from torch import Tensor
 
 from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require_memory, require_range
-from torchcsi.estimators.atom_belief import Belief, advance, first_guess, learn_motion, learn_power
+from torchcsi.estimators.atom_belief import (
+    Belief,
+    Move,
+    advance,
+    first_guess,
+    learn_motion,
+    learn_power,
+    path_vanished,
+)
 from torchcsi.estimators.atoms import Atoms, Grid
 from torchcsi.estimators.base import Estimate, check_pilots, combine, count_slots, unflatten
 from torchcsi.estimators.gaussian import carry_over, invert, predict
@@ -100,11 +108,12 @@ class AngleDelay:
             free = max(1 - _trace(gram, covariance) / len(y), 0.01)
             measured = float(energy(residual)) / (len(y) * free)
             if checking:
-                if measured > (2 + 2 / belief.age) * noise:
+                move = Move.of(belief, predicted, precision)
+                if measured > (2 + 2 / belief.age) * noise or path_vanished(belief, move):
                     return self._absorb(y, atoms, None, given)
                 if given is None:
                     noise += max(1 / belief.age, 0.3) * (measured - noise)
-                belief = learn_motion(belief, predicted, precision, noise / belief.noise)
+                belief = learn_motion(belief, move, noise / belief.noise)
             elif given is None:
                 noise = measured * free ** (1 - _OVERFIT[belief.directional] if turn else 0)
             belief = learn_power(belief, atoms, residual, free)

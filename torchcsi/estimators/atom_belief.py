@@ -14,6 +14,7 @@ _SHARPENING = 3.5  # exponent on the matched filter, which lifts paths out of it
 _FIRST_NOISE = 0.03  # share of the received power
 _FIRST_DRIFT = 0.01
 _SHRINKAGE = 1.13  # an atom must explain this much more than expected to keep its power
+_SURE = 100.0  # a delay's predicted amplitude over its uncertainty, squared
 _LEAST_POWER = 0.003  # relative to the noise on an atom
 
 
@@ -82,19 +83,41 @@ def advance(past: Belief, y: Tensor, atoms: Atoms) -> Belief:
     return belief._replace(directional=True, power=past.power + between)
 
 
-def learn_motion(belief: Belief, predicted: Belief, precision: Tensor, noisier: float) -> Belief:
-    """Correct the drift and the spins by how a slot moved the `predicted` mean.
+class Move(NamedTuple):
+    """How a slot moved the chosen atoms.
 
-    `precision` [n, n] is the prediction's; the slot was `noisier` times as noisy as assumed.
+    Attributes:
+        before: [n], the predicted mean.
+        score: [n], the change of the mean, times the prediction's precision.
+        variance: [n], that of the score if the prediction was right.
     """
-    power, before = belief.active_power, math.sqrt(1 - predicted.drift) * predicted.mean
-    score = precision @ (belief.mean - before)
-    known = ((precision @ belief.covariance) * precision.conj()).real.sum(1)
-    expected = (power * (precision.diagonal().real - known)).sum().clamp(min=1e-30)
+
+    before: Tensor
+    score: Tensor
+    variance: Tensor
+
+    @classmethod
+    def of(cls, belief: Belief, predicted: Belief, precision: Tensor) -> "Move":
+        before = math.sqrt(1 - predicted.drift) * predicted.mean
+        known = ((precision @ belief.covariance) * precision.conj()).real.sum(1)
+        return cls(before, precision @ (belief.mean - before), precision.diagonal().real - known)
+
+
+def path_vanished(belief: Belief, move: Move) -> bool:
+    """Whether some delay has surely lost most of its amplitude, which no drift would follow."""
+    certainty = belief.spread(move.variance * abs2(move.before)).sum(1)
+    left = certainty + belief.spread(move.score * move.before.conj()).sum(1)
+    return bool(((certainty > _SURE) & (left.abs() < certainty / 2)).any())
+
+
+def learn_motion(belief: Belief, move: Move, noisier: float) -> Belief:
+    """Correct the drift and the spins after a slot `noisier` times as noisy as assumed."""
+    power, (before, score, variance) = belief.active_power, move
+    expected = (power * variance).sum().clamp(min=1e-30)
     ratio = float((power * abs2(score)).sum() / expected) / noisier
-    drift = min(max(predicted.drift * min(max(ratio, 0.5), 2), 1e-5), 1.0)
+    drift = min(max(belief.drift * min(max(ratio, 0.5), 2), 1e-5), 1.0)
     # Only the part of the move that the drift explains is motion; the rest corrects an error.
-    turned = blur(belief.spread((predicted.drift * power * score * before.conj()).imag))
+    turned = blur(belief.spread((belief.drift * power * score * before.conj()).imag))
     weight = blur(belief.spread(abs2(before) + belief.covariance.diagonal().real))
     return belief._replace(drift=drift, spin=belief.spin + turned / weight.clamp(min=1e-30))
 
