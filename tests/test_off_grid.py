@@ -31,12 +31,12 @@ def test_angle_delay_starts_afresh_on_another_channel():
 
 
 def test_angle_delay_lets_go_of_a_blocked_path():
-    h = torch.zeros(4, 3, 16, 16, dtype=torch.complex64)
+    h = torch.zeros(4, 2, 16, 16, dtype=torch.complex64)
     h[..., [2, 7, 11]] = torch.randn(4, 1, 16, 3, generator=rng(), dtype=h.dtype) / 3**0.5
-    h[:, 2, :, 7] = 0
+    h[:, 1, :, 7] = 0
     response = torch.fft.fft(h, 256)
-    found = AngleDelay()(*sounded(response, 160)).response
-    assert nmse_db(found[:, 2], response[:, 2]) < -21
+    found = AngleDelay()(*sounded(response, 256)).response
+    assert nmse_db(found[:, 1], response[:, 1]) < -24
 
 
 @pytest.mark.parametrize("slots", [1, 4])
