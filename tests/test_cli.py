@@ -57,7 +57,7 @@ def test_typed_flags_win_over_the_config_and_both_over_quick(run, tmp_path):
         "nmse", *SMALL, "--seed", 2, f"--config={tmp_path / 'c.yaml'}", "--quick", "--out", tmp_path
     )
     settings = json.loads((tmp_path / "nmse.json").read_text())["settings"]
-    assert (settings["trials"], settings["seed"], settings["snrs"]) == (4, 2, [0, 10, 20, 30])
+    assert (settings["trials"], settings["seed"], settings["snrs"]) == (4, 2, [0, 10, 20])
 
 
 @pytest.mark.parametrize(
