@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from torchcsi.cli.main import main
+from torchcsi.commands.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -1,5 +1,5 @@
 """`python -m torchcsi`, which is what `torchrun -m torchcsi` starts."""
 
-from torchcsi.cli.main import main
+from torchcsi.commands.main import main
 
 raise SystemExit(main())

@@ -3,24 +3,24 @@
 from torchcsi.channels.markov import MarkovChannel
 from torchcsi.channels.multipath import multipath_response
 from torchcsi.checks import InputError
-from torchcsi.estimators.angle_delay import AngleDelay
+from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.auto import Auto, Diagnosis, RecoveryWarning
 from torchcsi.estimators.base import Estimate
-from torchcsi.estimators.cosamp import CoSaMP
-from torchcsi.estimators.covariance import CovarianceLMMSE
-from torchcsi.estimators.kalman import WhiteKalman
-from torchcsi.estimators.omp import OMP
-from torchcsi.estimators.oracle import LeastSquares, OracleLMMSE
-from torchcsi.estimators.oracle_kalman import OracleKalman
-from torchcsi.estimators.scosamp import SCoSaMP
-from torchcsi.estimators.tracker import Tracker
-from torchcsi.estimators.tracker_state import TrackerState
-from torchcsi.estimators.unrolled import UnrolledSCoSaMP
-from torchcsi.feedback.link import Link
-from torchcsi.feedback.schemes import Acquisition, conventional, differential, joint
-from torchcsi.io.channel_file import ChannelFile
-from torchcsi.io.design import Design
-from torchcsi.io.state import load_tracker_state, save_tracker_state
+from torchcsi.estimators.greedy.cosamp import CoSaMP
+from torchcsi.estimators.baselines.covariance import CovarianceLMMSE
+from torchcsi.estimators.baselines.kalman import WhiteKalman
+from torchcsi.estimators.greedy.omp import OMP
+from torchcsi.estimators.baselines.oracle import LeastSquares, OracleLMMSE
+from torchcsi.estimators.baselines.oracle_kalman import OracleKalman
+from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.estimators.tracking.tracker import Tracker
+from torchcsi.estimators.tracking.state import TrackerState
+from torchcsi.estimators.greedy.unrolled import UnrolledSCoSaMP
+from torchcsi.feedback.echo.link import Link
+from torchcsi.feedback.echo.schemes import Acquisition, conventional, differential, joint
+from torchcsi.io.meaning.channel_file import ChannelFile
+from torchcsi.io.formats.design import Design
+from torchcsi.io.formats.state import load_tracker_state, save_tracker_state
 from torchcsi.metrics.nmse import nmse_db
 from torchcsi.metrics.rate import sum_rate
 from torchcsi.sensing.noise import add_noise, noise_variance

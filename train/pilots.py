@@ -2,7 +2,7 @@
 
 import sys
 
-from torchcsi.cli.main import main
+from torchcsi.commands.main import main
 
 if __name__ == "__main__":
     sys.exit(main(["pilots", *sys.argv[1:]]))

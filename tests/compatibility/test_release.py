@@ -12,7 +12,7 @@ import torch
 from problems import close
 
 import torchcsi as tc
-from torchcsi.cli.main import _COMMANDS, _parse
+from torchcsi.commands.main import _COMMANDS, _parse
 
 RELEASE = Path(__file__).parent / "release_1c948b6"
 API, FLAGS = (json.loads((RELEASE / f"{name}.json").read_text()) for name in ("api", "flags"))
@@ -29,8 +29,9 @@ def test_a_released_name_takes_its_arguments(name):
     for position, (key, kind, default) in enumerate(API[name]):
         assert now[key].kind.name == kind
         assert kind == "KEYWORD_ONLY" or list(now).index(key) == position
-        assert default in ("required", repr(now.pop(key).default))
-    assert all(added.default is not added.empty for added in now.values())
+        assert default in ("required", repr(now[key].default))
+    added = set(now) - {key for key, *_ in API[name]}
+    assert all(now[key].default is not inspect.Parameter.empty for key in added)
 
 
 def parse(command, words):

@@ -19,11 +19,11 @@ from torchcsi.benchmark.meters import seconds
 from torchcsi.channels.markov import MarkovChannel
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.channels.source import Channels, ChannelSource, MarkovSource
-from torchcsi.estimators.angle_delay import AngleDelay
+from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.base import Estimator
-from torchcsi.estimators.scosamp import SCoSaMP
-from torchcsi.estimators.tracker import Tracker
-from torchcsi.experiments.sweep import run_sweep
+from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.estimators.tracking.tracker import Tracker
+from torchcsi.sweeps.run import run_sweep
 from torchcsi.learning.objective import relaxation, training_loss
 from torchcsi.learning.task import TRAIN, Batch, Task
 from torchcsi.sensing.noise import add_noise, noise_variance
@@ -101,7 +101,7 @@ class _Problem:
         slots = slots or self.y.shape[1]
 
         def run(n: int) -> Channels:
-            return make(self.sparsity[:n])(self.y[:n, :slots], self.theta)._band
+            return make(self.sparsity[:n])(self.y[:n, :slots], self.theta).band
 
         return Case(label, run, min(count, len(self.y)), slots, self.truth, **options)
 
@@ -193,7 +193,7 @@ def _scaling(settings: SpeedSettings, device: torch.device) -> list[Group]:
 
         def run(n: int, problem: _Problem = problem) -> Channels:
             fresh = PilotOperator(problem.theta.pilots, problem.theta.num_taps)
-            return SCoSaMP()(problem.y[:n], fresh)._band
+            return SCoSaMP()(problem.y[:n], fresh).band
 
         label = f"N = {size}, M = {antennas}, L = {taps}, P = {problem.theta.num_pilots}"
         cases.append(Case(label, run, count, 1, problem.truth, latency=False))

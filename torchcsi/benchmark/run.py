@@ -9,9 +9,9 @@ from torchcsi.benchmark.cases import Case, Group, groups
 from torchcsi.benchmark.meters import matmul_rate, product_flops, seconds, with_peak_bytes
 from torchcsi.channels.source import Channels
 from torchcsi.checks import require_range
-from torchcsi.experiments.setup import choose_device
-from torchcsi.experiments.tables import table
-from torchcsi.io.records import Record, plain, versions, write_csv, write_json
+from torchcsi.sweeps.setup import choose_device
+from torchcsi.reports.tables import table
+from torchcsi.io.formats.records import Record, plain, versions, write_csv, write_json
 from torchcsi.settings import SpeedSettings
 
 _COLUMNS = {

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcsi.checks import require_range
-from torchcsi.estimators.angle_delay import AngleDelay
+from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.base import (
     Estimate,
     Estimator,
@@ -17,9 +17,9 @@ from torchcsi.estimators.base import (
     count_slots,
     unflatten,
 )
-from torchcsi.estimators.scosamp import SCoSaMP
-from torchcsi.estimators.structure import departs_from_taps
-from torchcsi.estimators.tracker import Tracker
+from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.estimators.offgrid.structure import departs_from_taps
+from torchcsi.estimators.tracking.tracker import Tracker
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator, transmit
 from torchcsi.tensors import abs2, energy, peak, rows_where, seeded
 
@@ -149,7 +149,7 @@ class _HoldOut:
     def misses(self, estimator: Estimator, rows: Tensor | slice) -> Tensor:
         """Squared errors [rows, T, held] in predicting the held pilots, in units of `unit`."""
         y = self.y[rows]
-        band = estimator(y.take_along_dim(self.used[None], 2), self.used_theta)._band
+        band = estimator(y.take_along_dim(self.used[None], 2), self.used_theta).band
         predicted = transmit(band.values, self.held_theta, band.in_frequency)
         miss = y.take_along_dim(self.held[None], 2) - predicted
         return abs2(miss / self.unit[rows])

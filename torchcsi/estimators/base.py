@@ -39,7 +39,7 @@ class Estimate:
     response: Tensor | None = None
 
     @property
-    def _band(self) -> Channels:
+    def band(self) -> Channels:
         """The whole estimate, in whichever domain holds it."""
         return Channels(self.channel) if self.response is None else Channels(self.response, True)
 
@@ -88,7 +88,7 @@ def rescale(estimate: Estimate, scale: Tensor) -> Estimate:
 
 def check_pilots(y: Tensor, theta: PilotOperator) -> PilotOperator:
     """Validate `y` [..., P] and return `theta` on its device and dtype."""
-    theta = theta._matching(y, "y", theta.num_pilots)
+    theta = theta.matching(y, "y", theta.num_pilots)
     require(y.numel() > 0, "y is empty")
     require(peak(y).isfinite().all(), "y holds NaN or infinity")
     return theta

@@ -28,10 +28,10 @@ class RecursiveEstimator(ABC, Generic[State]):
         count_slots(y, theta)
         first = slot_operator(theta, 0)
         step = max(1, _CHUNK_ENTRIES // (first.num_antennas * first.num_taps))
-        chunks = [self._run(part, theta)[0] for part in y.reshape(-1, *y.shape[-2:]).split(step)]
+        chunks = [self.continue_from(part, theta)[0] for part in y.reshape(-1, *y.shape[-2:]).split(step)]
         return unflatten(combine(chunks, torch.cat), y.shape[:-2])
 
-    def _run(
+    def continue_from(
         self, y: Tensor, theta: Operators, state: State | None = None
     ) -> tuple[Estimate, State | None]:
         slots = []

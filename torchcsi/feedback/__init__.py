@@ -1,1 +1,1 @@
-"""The protocols between users and the base station."""
+"""What crosses the uplink."""

@@ -8,8 +8,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from torchcsi.experiments.plots import COLOURS, new_figure
-from torchcsi.io.records import plain
+from torchcsi.reports.plots import COLOURS, new_figure
+from torchcsi.io.formats.records import plain
 from torchcsi.learning.task import Nested
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pilots import Pilots
@@ -50,7 +50,7 @@ class Board:
 
 def tap_coherence(pilots: Pilots, num_taps: int) -> np.ndarray:
     """[L]: the norm of the block of ΘᴴΘ between taps so far apart, over that of one tap's own."""
-    strength = energy(PilotOperator(pilots, num_taps)._antenna_gram.lags[:num_taps], 2).sqrt()
+    strength = energy(PilotOperator(pilots, num_taps).antenna_gram.lags[:num_taps], 2).sqrt()
     return (strength / strength[0]).numpy(force=True)
 
 

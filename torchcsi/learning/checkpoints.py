@@ -13,8 +13,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchcsi.checks import require
 from torchcsi.io.atomic import atomic_write
-from torchcsi.io.records import identity, require_same
-from torchcsi.io.torch_files import load_weights
+from torchcsi.io.formats.records import identity, require_same
+from torchcsi.io.containers.torch_files import load_weights
 from torchcsi.settings import TrainSettings
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from torchcsi.experiments.plots import (
+from torchcsi.reports.plots import (
     COLOURS,
     MARKERS,
     add_legend,
@@ -15,9 +15,9 @@ from torchcsi.experiments.plots import (
     new_figure,
     save_figure,
 )
-from torchcsi.experiments.summary import by_channel
-from torchcsi.experiments.tables import table
-from torchcsi.io.records import plain, versions, write_csv, write_json
+from torchcsi.sweeps.summary import by_channel
+from torchcsi.reports.tables import table
+from torchcsi.io.formats.records import plain, versions, write_csv, write_json
 from torchcsi.learning.task import TEST, Batch, Nested, Task
 from torchcsi.metrics.intervals import Interval, ratio_interval_db
 from torchcsi.sensing.pattern import LearnablePilots

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchcsi.estimators.unrolled import UnrolledSCoSaMP
+from torchcsi.estimators.greedy.unrolled import UnrolledSCoSaMP
 from torchcsi.learning.task import Batch, Nested, Task
 
 _TEMPERATURES = (1.0, 0.25)

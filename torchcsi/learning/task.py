@@ -9,11 +9,11 @@ from torch import Tensor
 from torchcsi.channels.source import Channels, ChannelSource
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimator
-from torchcsi.estimators.scosamp import SCoSaMP
-from torchcsi.experiments.setup import Setup
-from torchcsi.feedback.link import Link
-from torchcsi.feedback.schemes import differential, joint
-from torchcsi.io.channel_file import ChannelFile, ChannelRange
+from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.sweeps.setup import Setup
+from torchcsi.feedback.echo.link import Link
+from torchcsi.feedback.echo.schemes import differential, joint
+from torchcsi.io.meaning.channel_file import ChannelFile, ChannelRange
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pattern import LearnablePilots

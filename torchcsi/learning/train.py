@@ -12,9 +12,9 @@ from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 
 from torchcsi.checks import require
-from torchcsi.experiments.setup import choose_device
-from torchcsi.io.design import Design
-from torchcsi.io.records import plain, versions
+from torchcsi.sweeps.setup import choose_device
+from torchcsi.io.formats.design import Design
+from torchcsi.io.formats.records import plain, versions
 from torchcsi.learning.beams import with_beams
 from torchcsi.learning.board import Board
 from torchcsi.learning.checkpoints import Checkpoints, SafeCheckpointIO, require_resumable

@@ -1,1 +1,1 @@
-"""Pilot patterns, the operator Θ, noise and least-squares solvers."""
+"""Pilot patterns, the operator Θ and noise."""

@@ -35,8 +35,8 @@ class ImplicitRegression:
     """
 
     def __init__(self, y: Tensor, theta: PilotOperator, tolerance: float) -> None:
-        self._gram = theta._differentiable_gram()
-        self._solver, self._tolerance = theta._beam_gram, tolerance
+        self._gram = theta.differentiable_gram()
+        self._solver, self._tolerance = theta.beam_gram, tolerance
         self._correlation = theta.adjoint(y).mT
         self.column_energy = energy(theta.pilots.symbols, 2) / theta.num_antennas
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcsi.checks import require, require_memory, require_sizes
-from torchcsi.sensing.gram import Gram
+from torchcsi.solvers.gram import Gram
 from torchcsi.sensing.pilots import Pilots
-from torchcsi.sensing.split import split_gram
-from torchcsi.sensing.toeplitz import ToeplitzGram
+from torchcsi.solvers.split import split_gram
+from torchcsi.solvers.toeplitz import ToeplitzGram
 from torchcsi.tensors import phasors
 
 
@@ -35,24 +35,24 @@ class PilotOperator:
 
     def __call__(self, h: Tensor) -> Tensor:
         """Θh: taps [..., M antennas, L taps] to pilots [..., P]."""
-        theta = self._matching(h, "h", self.num_antennas, self.num_taps)
+        theta = self.matching(h, "h", self.num_antennas, self.num_taps)
         return (h @ theta._fourier.T * theta.pilots.symbols.T).sum(-2)
 
     def sample(self, response: Tensor) -> Tensor:
         """Pilots [..., P] received through a response [..., M antennas, N subcarriers]."""
-        pilots = self._matching(response, "H", self.num_antennas, self.num_subcarriers).pilots
+        pilots = self.matching(response, "H", self.num_antennas, self.num_subcarriers).pilots
         return (response[..., pilots.subcarriers] * pilots.symbols.T).sum(-2)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Θᴴy: pilots [..., P] to taps [..., M antennas, L taps]."""
-        theta = self._matching(y, "y", self.num_pilots)
+        theta = self.matching(y, "y", self.num_pilots)
         return (y[..., None, :] * theta.pilots.symbols.mH) @ theta._fourier.conj()
 
     def gram(self, h: Tensor) -> Tensor:
         """ΘᴴΘh for taps [..., M antennas, L taps], at a cost that does not depend on P."""
-        theta = self._matching(h, "h", self.num_antennas, self.num_taps)
+        theta = self.matching(h, "h", self.num_antennas, self.num_taps)
         flat = h.reshape(-1, *h.shape[-2:]).mT
-        return theta._differentiable_gram().product(flat).mT.reshape(h.shape)
+        return theta.differentiable_gram().product(flat).mT.reshape(h.shape)
 
     def dense(self) -> Tensor:
         """Θ as a matrix [P, M·L]; column m·L + l belongs to antenna m and tap l."""
@@ -60,7 +60,7 @@ class PilotOperator:
         require_memory("a dense Θ", symbols.numel() * self.num_taps * symbols.itemsize)
         return (symbols[:, :, None] * self._fourier[:, None]).flatten(1)
 
-    def _matching(self, x: Tensor, name: str, *sizes: int) -> "PilotOperator":
+    def matching(self, x: Tensor, name: str, *sizes: int) -> "PilotOperator":
         """This operator on the device and dtype of `x`, whose last axes must be `sizes`."""
         require(
             x.dtype in (torch.complex64, torch.complex128),
@@ -85,20 +85,20 @@ class PilotOperator:
         return phasors(turns.double() / self.num_subcarriers, self.pilots.symbols.dtype)
 
     @cached_property
-    def _antenna_gram(self) -> ToeplitzGram:
+    def antenna_gram(self) -> ToeplitzGram:
         return self._gram_of(self.pilots.symbols.detach())
 
-    def _differentiable_gram(self) -> ToeplitzGram:
+    def differentiable_gram(self) -> ToeplitzGram:
         """Built anew for symbols that need a gradient, because the cached forms hold no graph."""
         symbols = self.pilots.symbols
-        return self._gram_of(symbols) if symbols.requires_grad else self._antenna_gram
+        return self._gram_of(symbols) if symbols.requires_grad else self.antenna_gram
 
     def _gram_of(self, symbols: Tensor) -> ToeplitzGram:
         identity = torch.eye(self.num_antennas, dtype=symbols.dtype, device=symbols.device)
         return ToeplitzGram(symbols, self._fourier, identity)
 
     @cached_property
-    def _beam_gram(self) -> Gram:
+    def beam_gram(self) -> Gram:
         symbols = self.pilots.symbols.detach()
         split = split_gram(symbols, self._fourier, self.num_subcarriers)
         if split is not None:

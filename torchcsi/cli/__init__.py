@@ -1,1 +1,0 @@
-"""From flags to calls."""

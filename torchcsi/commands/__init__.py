@@ -1,0 +1,1 @@
+"""From flags to calls. Imports no torch until a command runs, so that `--help` is quick."""

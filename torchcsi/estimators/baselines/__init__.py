@@ -1,0 +1,1 @@
+"""Linear estimators, Kalman filters and oracle bounds."""

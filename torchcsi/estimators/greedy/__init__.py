@@ -1,0 +1,1 @@
+"""Pursuits that pick taps or coefficients a few at a time."""

@@ -1,0 +1,33 @@
+"""CoSaMP (Needell and Tropp, 2009): S-CoSaMP with blocks of one coefficient."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
+from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.solvers.entrywise import EntrywiseGram
+from torchcsi.sensing.operator import PilotOperator
+
+_TOLERANCE = 2e-4  # ranking single coefficients takes a closer fit than ranking taps
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CoSaMP(SlotEstimator):
+    """CoSaMP with a refit on the pruned support. Call it with (y [..., P], theta).
+
+    Attributes:
+        sparsity: non-zero coefficients, K·M for K taps; a number or a tensor [...].
+        max_iterations: limit on the outer iterations.
+    """
+
+    sparsity: int | Tensor
+    max_iterations: int = 50
+
+    def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+        return [checked_sparsity(self.sparsity, y, theta.num_taps * theta.num_antennas)]
+
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
+        pursuit = SCoSaMP(max_iterations=self.max_iterations, tolerance=_TOLERANCE)
+        found = pursuit.pursue(y, EntrywiseGram(theta.antenna_gram), *told)
+        return Estimate(found.channel, (found.channel != 0).any(-2), found.iterations)

@@ -1,0 +1,83 @@
+"""Orthogonal matching pursuit, for one user or jointly for several."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcsi.checks import require, require_memory
+from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
+from torchcsi.solvers.entrywise import EntrywiseGram
+from torchcsi.sensing.operator import PilotOperator
+from torchcsi.tensors import abs2, energy
+
+_GROWTH = 16
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OMP(SlotEstimator):
+    """OMP on single coefficients. Call it with (y [..., P], theta).
+
+    With `num_users` above one it is J-OMP, after Rao and Lau (2014): `y` is [..., U users, P],
+    the users first pick their common coefficients together, by summed correlation energy, and
+    then each goes on alone.
+
+    Attributes:
+        sparsity: non-zero coefficients of each channel; a number or a tensor [...].
+        num_users: U.
+        common_sparsity: coefficients that all U users share; broadcasts to [..., U].
+    """
+
+    sparsity: int | Tensor
+    num_users: int = 1
+    common_sparsity: int | Tensor = 0
+
+    def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+        require(
+            self.num_users == 1 or y.shape[-2:-1] == (self.num_users,),
+            f"y must be [..., {self.num_users} users, P], not {list(y.shape)}",
+        )
+        limit = theta.num_taps * theta.num_antennas
+        return [checked_sparsity(k, y, limit) for k in (self.sparsity, self.common_sparsity)]
+
+    def _chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
+        return self.num_users * max(1, min(2**27 // theta.num_pilots**2, 256) // self.num_users)
+
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
+        gram = EntrywiseGram(theta.antenna_gram)
+        # Longest pursuits first, so that those still running are a leading slice.
+        steps, order = told[0].clamp(max=theta.num_pilots).sort(descending=True)
+        group, common = order // self.num_users, told[1][order]
+        depth, num_common = int(steps[0]), int(common.max())
+        require_memory("OMP's factor", len(y) * depth**2 * y.itemsize)
+        correlation = gram.correlate(y[order])[..., 0]
+        x = torch.zeros_like(correlation)
+        chosen = steps.new_zeros(len(y), depth + _GROWTH)
+        # Inverse Cholesky factor of the chosen columns' Gram matrix, a row a step. It grows in
+        # strides, because products with a slice of a larger matrix would copy it.
+        factor = y.new_zeros(len(y), 0, 0)
+        for k in range(depth):
+            live = int((steps > k).sum())
+            if k % _GROWTH == 0:
+                factor = torch.nn.functional.pad(factor[:live], (0, _GROWTH, 0, _GROWTH))
+            gradient = correlation[:live] - gram.product(x[:live])
+            scores = abs2(gradient)
+            if k < num_common:
+                shares = scores / scores.sum(1, keepdim=True).clamp(min=1e-30)
+                pooled = torch.zeros_like(x.real).index_add_(0, group[:live], shares)
+                scores = torch.where(common[:live, None] > k, pooled[group[:live]], scores)
+            pick = scores.scatter_(1, chosen[:live, :k], -1).argmax(1, keepdim=True)
+            chosen[:live, k] = pick[:, 0]
+            picks, known = chosen[:live, : factor.shape[1]], factor[:live]
+            cross = gram.entries(picks, pick)
+            overlap = cross[:, None] @ known.mT
+            fresh = cross[:, k].real - energy(overlap, 2)
+            # A column inside the span of the others adds nothing.
+            gain = torch.where(fresh > 16 * gram.least_ridge, fresh.rsqrt(), 0)[:, None]
+            row = -(overlap.conj().resolve_conj() @ known)[:, 0] * gain
+            row[:, k] = gain[:, 0]
+            known[:, k] = row
+            x[:live].scatter_add_(1, picks, row.conj() * gain * gradient.gather(1, pick))
+        restore = order.argsort()
+        channel = gram.to_antennas(x[restore])
+        return Estimate(channel, (channel != 0).any(-2), steps[restore])

@@ -1,0 +1,129 @@
+"""S-CoSaMP, Algorithm 1 of the paper."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsi.checks import require, require_range
+from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
+from torchcsi.estimators.greedy.tap_rules import Score, Verdict, judge_by_count, judge_by_significance
+from torchcsi.solvers.gram import Gram
+from torchcsi.solvers.lstsq import LstsqRegression
+from torchcsi.sensing.operator import PilotOperator
+from torchcsi.solvers.regression import Fit, Regression
+from torchcsi.tensors import put, rows_where, take
+
+_XI = 1e-3  # the paper's stopping level for ‖r‖/‖y‖
+_LEAST_GAIN = 1e-3
+_PATIENCE = 3  # iterations in which a new ridge is trusted; it can swing to and fro for ever
+
+
+class _Iterate(NamedTuple):
+    taps: Tensor
+    support: Tensor
+    error_var: Tensor | None
+    noise_var: Tensor | None
+
+    @classmethod
+    def of(cls, fit: Fit, verdict: Verdict) -> "_Iterate":
+        return cls(fit.taps, fit.support, verdict.error_var, verdict.noise_var)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SCoSaMP(SlotEstimator):
+    """Greedy recovery of taps that all antennas share. Call it with (y [..., P], theta).
+
+    Each iteration merges candidate taps into the support, solves least squares and prunes. It
+    stops at ‖r‖ < 10⁻³‖y‖ or when an iteration brings no gain, and returns the best iterate.
+
+    Attributes:
+        sparsity: K in taps: one number, a tensor [...] with the leading axes of y, or None to
+            choose it from the data. None also regularises the solves by the measured noise.
+        score: rank a tap by its "energy" over the antennas, or by the printed complex "sum".
+        refit: solve again on the pruned support; False keeps the merged fit, as printed.
+        backend: "fast" (structured) or "lstsq" (`torch.linalg.lstsq`, the reference).
+        max_iterations: limit on the outer iterations.
+        tolerance: the share by which the fast solver may add to the error by stopping early.
+    """
+
+    sparsity: int | Tensor | None = None
+    score: Score = "energy"
+    refit: bool = True
+    backend: Literal["fast", "lstsq"] = "fast"
+    max_iterations: int = 30
+    tolerance: float = 3e-3
+
+    def __post_init__(self) -> None:
+        require(self.score in ("energy", "sum"), f"score must be energy or sum: {self.score!r}")
+        require(
+            self.backend in ("fast", "lstsq"), f"backend must be fast or lstsq: {self.backend!r}"
+        )
+        require(self.score == "energy" or self.sparsity is not None, "score='sum' needs a sparsity")
+        require_range("max_iterations", self.max_iterations, 1)
+        require_range("tolerance", self.tolerance, 0, 1)
+
+    def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+        return [] if self.sparsity is None else [checked_sparsity(self.sparsity, y, theta.num_taps)]
+
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
+        return self.pursue(y, theta.beam_gram, *told)
+
+    def pursue(self, y: Tensor, gram: Gram, *told: Tensor) -> Estimate:
+        def judge(fit: Fit, last: Verdict | None, rows: Tensor) -> Verdict:
+            if told:
+                return judge_by_count(fit, gram, told[0][rows], self.score)
+            return judge_by_significance(fit, gram, last)
+
+        backend = Regression if self.backend == "fast" else LstsqRegression
+        problem = backend.of(gram, y, self.tolerance)
+        rows = torch.arange(len(y), device=y.device)
+        iterations = torch.zeros_like(rows)
+        fit = problem.empty()
+        verdict = judge(fit, None, rows)
+        best = _Iterate.of(fit, verdict)
+        going = verdict.add.any(1) & (fit.residual > 0)
+        # A merged fit that only ranks the taps for a refit need not be accurate.
+        rough = bool(told) and self.refit
+        for iteration in range(self.max_iterations):
+            if not going.all():
+                live = rows_where(going)
+                if len(live) == 0:
+                    break
+                rows, problem = rows[live], problem.subset(live)
+                fit, verdict = take(fit, live), take(verdict, live)
+            iterations[rows] += 1
+            start, prior = fit, verdict
+
+            fit = problem.solve(start, start.support | prior.add, prior.ridge, rough=rough)
+            verdict = judge(fit, prior, rows)
+
+            stale = ~verdict.settled & ~verdict.add.any(1)
+            again = rows_where((verdict.keep != fit.support).any(1) | stale | rough)
+            if len(again):
+                part, merged, last = problem.subset(again), take(fit, again), take(verdict, again)
+                if self.refit:
+                    pruned = part.solve(merged, last.keep, last.ridge)
+                else:
+                    pruned = part.restrict(merged, last.keep)
+                put(fit, again, pruned)
+                put(verdict, again, judge(pruned, last, rows[again]))
+
+            moved = (fit.support != start.support).any(1)
+            improved = verdict.cost < (1 - _LEAST_GAIN) * prior.cost
+            if told:
+                improved |= iteration == 0
+            else:
+                # Near one unknown a pilot the cost is noisy: trust strong taps and a new ridge.
+                grew = moved & ~verdict.weak & (fit.residual < start.residual)
+                improved |= grew | (~moved & ~prior.settled & (iteration < _PATIENCE))
+            going = improved & ((moved & (verdict.add & ~fit.support).any(1)) | ~verdict.settled)
+            going &= fit.residual > _XI**2 * problem.data.energy
+            if len(rows) == len(y) and improved.all():
+                best = _Iterate.of(fit, verdict)
+            else:
+                better, best = rows_where(improved), best._replace(taps=best.taps.contiguous())
+                put(best, rows[better], take(_Iterate.of(fit, verdict), better))
+        channel = gram.to_antennas(best.taps)
+        return Estimate(channel, best.support, iterations, best.error_var, best.noise_var)

@@ -1,0 +1,1 @@
+"""Bayesian estimation of paths at any angle and delay."""

@@ -1,0 +1,1 @@
+"""The tracker of taps that come and go."""

@@ -1,1 +1,0 @@
-"""Sweeps, recovery from files, figures and reports."""

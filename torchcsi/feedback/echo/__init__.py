@@ -1,0 +1,1 @@
+"""The paper's schemes, in which the user echoes its pilots."""

@@ -1,0 +1,132 @@
+"""The paper's three protocols. Any estimator plugs in, and gradients pass through."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsi.checks import require, require_range
+from torchcsi.estimators.base import Estimate, Estimator
+from torchcsi.feedback.echo.link import Link
+from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator, transmit
+from torchcsi.tensors import energy
+
+
+class Acquisition(NamedTuple):
+    """The base station's estimate [..., T, M, L], and the pilots spent on each slot [..., T]."""
+
+    estimate: Estimate
+    num_pilots: Tensor
+
+
+def joint(
+    estimator: Estimator,
+    channel: Tensor,
+    theta: Operators,
+    link: Link,
+    *,
+    in_frequency: bool = False,
+) -> Acquisition:
+    """The user echoes its pilots and the base station estimates.
+
+    `channel` is taps [..., T slots, M antennas, L], or with `in_frequency` [..., T, M, N].
+    """
+    y = link.up(link.down(transmit(channel, theta, in_frequency)))
+    return Acquisition(estimator(y, theta), _each_slot(y))
+
+
+def conventional(
+    estimator: Estimator,
+    channel: Tensor,
+    theta: Operators,
+    projection: PilotOperator,
+    link: Link,
+    *,
+    in_frequency: bool = False,
+) -> Acquisition:
+    """The user estimates and sends a `projection` of its taps; the base station recovers them.
+
+    The projection goes up at the power of an echo. `channel` is as for `joint`.
+    """
+    require(
+        projection.num_pilots == slot_operator(theta, 0).num_pilots,
+        "the projection must send as many values as there are pilots",
+    )
+    y = link.down(transmit(channel, theta, in_frequency))
+    sent = projection(estimator(y, theta).channel)
+    level = torch.linalg.vector_norm(sent.to(torch.complex128), dim=-1, keepdim=True)
+    shrink = (level / energy(y.to(level.dtype.to_complex())).sqrt()[..., None]).nan_to_num(0)
+    shrink = shrink.to(y.real.dtype)
+    received = link.up(sent / shrink.where(shrink > 0, 1)) * shrink
+    return Acquisition(estimator(received, projection), _each_slot(y))
+
+
+def differential(
+    estimator: Estimator,
+    channel: Tensor,
+    initial: PilotOperator,
+    theta: PilotOperator,
+    link: Link,
+    *,
+    period: int = 3,
+    threshold: float | None = None,
+    change_estimator: Estimator | None = None,
+    in_frequency: bool = False,
+) -> Acquisition:
+    """Recover the channel in initial slots, and in the others its change from the slot before.
+
+    Args:
+        estimator: a per-slot estimator. It is called once, on all slots [..., T, P⁰]; slots
+            that are not needed are zero.
+        channel: as for `joint`.
+        initial: the pilots Ω⁰ of initial slots, which start with those of `theta`.
+        theta: the pilots Ω of the other slots.
+        period: R, the slots from one initial slot to the next.
+        threshold: makes it adaptive: a slot is initial when the one before left a residual of
+            more than this many times the noise power. `period` is then the longest run.
+        change_estimator: for the differences [..., T, P]; `estimator` if None.
+    """
+    require_range("period", period, 1)
+    require_range("threshold", threshold or 0, 0)
+    count, outer, inner = theta.num_pilots, initial.pilots, theta.pilots
+    require(
+        torch.equal(outer.subcarriers[:count], inner.subcarriers)
+        # While a design is being learned the two differ in their soft masks.
+        and (inner.symbols.requires_grad or torch.equal(outer.symbols[:count], inner.symbols)),
+        "the initial pilots must start with those of the other slots",
+    )
+    first, later = (
+        link.up(link.down(transmit(channel, operator, in_frequency)), count)
+        for operator in (initial, theta)
+    )
+    slots = torch.arange(later.shape[-2], device=later.device)[:, None]
+    adaptive = threshold is not None
+    whole = estimator(first * ((slots % period == 0) | adaptive), initial).channel
+    steps = (later - later.roll(1, -2)) * (slots > 0 if adaptive else slots % period > 0)
+    change = (change_estimator or estimator)(steps, theta).channel
+
+    age = torch.zeros_like(later[..., 0, 0].real, dtype=torch.long)
+    current, noise = whole[..., 0, :, :], torch.zeros_like(later[..., 0, 0].real).double()
+    estimates, starts = [], []
+    for t in range(len(slots)):
+        fresh = age == 0
+        current = torch.where(
+            fresh[..., None, None], whole[..., t, :, :], current + change[..., t, :, :]
+        )
+        estimates.append(current)
+        starts.append(fresh)
+        age = (age + 1) % period
+        if threshold is not None:
+            freedom = (initial.num_pilots - (current != 0).sum((-2, -1))).clamp(min=1)
+            noise = torch.where(fresh, _miss(first[..., t, :], initial, current) / freedom, noise)
+            age = age * (_miss(later[..., t, :], theta, current) <= threshold * count * noise)
+    spent = torch.where(torch.stack(starts, -1), initial.num_pilots, count)
+    return Acquisition(Estimate(torch.stack(estimates, -3)), spent)
+
+
+def _miss(y: Tensor, theta: PilotOperator, taps: Tensor) -> Tensor:
+    return energy((y - theta(taps)).to(torch.complex128))
+
+
+def _each_slot(y: Tensor) -> Tensor:
+    return torch.full(y.shape[:-1], y.shape[-1], device=y.device)

@@ -1,0 +1,1 @@
+"""Opens a file and lists its arrays."""

@@ -1,0 +1,45 @@
+"""Files written by `torch.save`, read with `weights_only`."""
+
+import pickle
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcsi.checks import InputError, require_memory
+from torchcsi.io.containers.variables import Variable, readable
+
+
+def load_weights(path: Path) -> Any:
+    """The tensors and plain values in a file; anything else is refused."""
+    with readable(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        mapped = zipfile.is_zipfile(path)
+        if not mapped:
+            require_memory(f"loading {path}", path.stat().st_size)
+        try:
+            return torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
+        except pickle.UnpicklingError:
+            raise InputError(
+                f"{path} holds pickled objects, which are never loaded; save plain tensors"
+            ) from None
+
+
+def torch_variables(path: Path) -> list[Variable]:
+    """The tensors and numbers of a file; nested names are joined by "/"."""
+
+    def walk(name: str, item: Any) -> list[Variable]:
+        if isinstance(item, dict | list | tuple):
+            pairs = item.items() if isinstance(item, dict) else enumerate(item)
+            return [found for key, value in pairs for found in walk(f"{name}/{key}", value)]
+        if isinstance(item, torch.Tensor):
+            item = (item.float() if item.dtype == torch.bfloat16 else item).numpy(force=True)
+        elif not isinstance(item, int | float | complex | str):
+            return []
+        array = np.asarray(item)
+        return [Variable(path, name[1:] or "array", array.shape, array.dtype, array.__getitem__)]
+
+    return walk("", load_weights(path))

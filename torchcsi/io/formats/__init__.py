@@ -1,0 +1,1 @@
+"""Reads and writes torchcsi's own versioned files."""

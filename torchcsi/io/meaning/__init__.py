@@ -1,0 +1,1 @@
+"""Works out what a user's arrays mean."""

@@ -1,0 +1,71 @@
+"""From the axis order that a user names to the one torchcsi works in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsi.checks import require
+from torchcsi.io.containers.variables import Variable
+
+
+def parse_axes(text: str, allowed: Sequence[str], flag: str) -> list[str]:
+    """The names in "batch,slot,antenna"; plurals are taken too."""
+    names = [name.lower().removesuffix("s") for name in text.replace(",", " ").split()]
+    for name in names:
+        require(
+            name in (*allowed, "complex"),
+            f"{flag}: unknown axis {name!r}; use {', '.join(allowed)} or complex",
+        )
+        require(name == "batch" or names.count(name) == 1, f"{flag} names {name!r} twice")
+    return names
+
+
+class Layout:
+    """A variable seen as a complex array with the axes `order`; absent axes have length one.
+
+    `axes` names the variable's own axes, all of them or those longer than one. Several "batch"
+    axes are merged, and an axis "complex" holds the real and the imaginary part.
+    """
+
+    def __init__(self, variable: Variable, axes: list[str], order: list[str], flag: str) -> None:
+        shape = variable.shape
+        if len(axes) != len(shape):
+            long = [axis for axis, size in enumerate(shape) if size > 1]
+            require(
+                len(axes) == len(long),
+                f"{flag} names {len(axes)} axes, but {variable.path} holds {variable}",
+            )
+            named = dict(zip(long, axes, strict=True))
+            axes = [named.get(axis, "") for axis in range(len(shape))]
+        if "complex" in axes:
+            require(
+                shape[axes.index("complex")] == 2 and variable.dtype.kind != "c",
+                f"{flag}: the axis 'complex' needs real numbers and length 2, not {variable}",
+            )
+        self.variable, self.axes, self.order = variable, axes, order
+        self._sorted = [i for name in (*order, "complex", "") for i in self._find(name)]
+        self.shape = tuple(int(np.prod([shape[i] for i in self._find(name)])) for name in order)
+
+    def _find(self, name: str) -> list[int]:
+        return [i for i, axis in enumerate(self.axes) if axis == name]
+
+    def read(self, start: int = 0, stop: int | None = None, **parts: slice) -> Tensor:
+        """Rows `start` to `stop` of the first axis, and the named `parts` of the others."""
+        stop = self.shape[0] if stop is None else min(stop, self.shape[0])
+        index = [parts.get(axis, slice(None)) for axis in self.axes]
+        skipped = 0
+        for outer in self._find(self.order[0])[:1]:
+            inner = self.shape[0] // self.variable.shape[outer]
+            index[outer] = slice(start // inner, -(-stop // inner))
+            skipped = start // inner * inner
+        values = self.variable.read(tuple(index))
+        sizes = [int(np.prod([values.shape[i] for i in self._find(name)])) for name in self.order]
+        values = values.transpose(self._sorted).reshape(*sizes, -1)
+        values = values[start - skipped : stop - skipped]
+        dtype = np.complex64 if np.can_cast(values.dtype, np.complex64) else np.complex128
+        joined = np.array(values[..., 0], dtype, order="C")
+        if "complex" in self.axes:
+            joined.imag = values[..., 1]
+        return torch.from_numpy(joined)

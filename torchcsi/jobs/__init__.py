@@ -1,0 +1,1 @@
+"""Whole tasks from input to report, for Python and the commands alike."""

@@ -1,0 +1,1 @@
+"""Least squares and Gram products; knows nothing of pilots or channels."""

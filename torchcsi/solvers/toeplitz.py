@@ -1,0 +1,140 @@
+"""ΘᴴΘ for any pilots: block Toeplitz in the tap index, so block diagonal after a 2L-point DFT."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchcsi.checks import require_memory
+from torchcsi.solvers.cg import conjugate_gradients
+from torchcsi.solvers.gram import Gram, packed_supports
+from torchcsi.solvers.tap_pairs import TapPairs
+from torchcsi.tensors import as_real, phasors
+
+_WORK_ENTRIES = 2**21
+# Up to this many taps, a product with their DFT columns is quicker than an FFT.
+_FEW_TAPS = 24
+
+
+class ToeplitzGram(Gram):
+    """A product costs 2L products of M×M blocks; systems are solved by conjugate gradients."""
+
+    def __init__(self, symbols: Tensor, fourier: Tensor, beams: Tensor) -> None:
+        super().__init__(symbols, fourier, beams)
+        self.rows = (symbols != 0).any(1).sum()[None].to(self.power.dtype)
+        self.filled = torch.zeros_like(self.rows)
+        self.num_taps = fourier.shape[1]
+
+    @cached_property
+    def lags(self) -> Tensor:
+        """[2L, M, M]: entry (l - l') mod 2L is the block of ΘᴴΘ at taps l and l'."""
+        symbols, size = self.symbols, self.symbols.shape[1]
+        require_memory("the Gram matrix", 2 * self.num_taps * size**2 * symbols.itemsize)
+        step = max(1, _WORK_ENTRIES // symbols.numel())
+        blocks = torch.cat(
+            [(part[:, None] * symbols.mH) @ symbols for part in self.fourier.mH.split(step)]
+        )
+        return torch.cat([blocks, torch.zeros_like(blocks[:1]), blocks[1:].flip(0).mH])
+
+    @cached_property
+    def _lags_transposed(self) -> Tensor:
+        return self.lags.mT.contiguous()
+
+    @cached_property
+    def _spectrum(self) -> Tensor:
+        return torch.fft.fft(self.lags.mT, dim=0, norm="forward").contiguous()
+
+    @cached_property
+    def _dft(self) -> tuple[Tensor, Tensor]:
+        """Rows [L, 2L] of the DFT and of its conjugate."""
+        index = torch.arange(2 * self.num_taps, device=self.fourier.device)
+        turns = (index[: self.num_taps, None] * index).double() / len(index)
+        return phasors(turns, self.fourier.dtype), phasors(-turns, self.fourier.dtype)
+
+    @cached_property
+    def _real_fourier(self) -> tuple[Tensor, Tensor]:
+        """Symbols [P, M] with the middle tap's phase, and cosines over sines [2·(L//2 + 1), P].
+
+        Taps at equal distance from the middle one have conjugate columns, so one real matrix
+        serves both, at half the arithmetic.
+        """
+        middle = self.num_taps // 2
+        offsets = self.fourier[:, : middle + 1].mH
+        symbols = (self.symbols * self.fourier[:, middle, None]).conj().resolve_conj()
+        return symbols, torch.cat([offsets.real, offsets.imag])
+
+    def correlate(self, y: Tensor) -> Tensor:
+        symbols, fourier = self._real_fourier
+        step = max(1, _WORK_ENTRIES // (4 * symbols.numel()))
+        middle = self.num_taps // 2
+        out = y.new_empty(len(y), self.num_taps, symbols.shape[1])
+        for target, part in zip(out.split(step), y.split(step), strict=True):
+            sums = fourier.expand(len(part), -1, -1).bmm(as_real(part[:, :, None] * symbols))
+            cos, sin = torch.view_as_complex(sums.unflatten(2, (-1, 2))).chunk(2, 1)
+            target[:, : middle + 1] = cos.add(sin, alpha=-1j).flip(1)
+            target[:, middle:] = cos.add(sin, alpha=1j)[:, : self.num_taps - middle]
+        return out
+
+    def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
+        if support is None:
+            step = max(1, _WORK_ENTRIES // (16 * x[0].numel()))
+            return torch.cat(
+                [self._to_taps(self._mix(self._to_bins(part))) for part in x.split(step)]
+            )
+        out = torch.zeros_like(x, memory_format=torch.contiguous_format)
+        for rows, taps, _ in packed_supports(support, self.chunk_rows(support)):
+            if taps.shape[1] > _FEW_TAPS:
+                bins = self._to_bins(x[rows])
+            else:
+                bins = self._dft[0][taps].mT @ x[rows[:, None], taps]
+            out.index_copy_(0, rows, self._to_taps(self._mix(bins)))
+        return out
+
+    def block(self, taps: Tensor) -> Tensor:
+        """The dense Gram matrix [K·M, K·M] of the taps [K], ordered by tap and then beam."""
+        blocks = self.lags[taps[:, None] - taps]
+        return blocks.transpose(1, 2).flatten(2).flatten(0, 1)
+
+    def chunk_rows(self, support: Tensor) -> int:
+        entries = self.num_taps * len(self.beams)
+        return max(1, min(super().chunk_rows(support), 2 * _WORK_ENTRIES // entries))
+
+    def _to_bins(self, x: Tensor) -> Tensor:
+        # The FFT leaves the bins innermost, a layout that `bmm` would copy block by block.
+        return torch.fft.fft(x, 2 * self.num_taps, dim=1).contiguous()
+
+    def _mix(self, bins: Tensor) -> Tensor:
+        return torch.bmm(bins.transpose(0, 1), self._spectrum).transpose(0, 1)
+
+    def _to_taps(self, bins: Tensor) -> Tensor:
+        return torch.fft.ifft(bins, dim=1, norm="forward")[:, : self.num_taps]
+
+    def _solve_packed(
+        self, rhs: Tensor, taps: Tensor, valid: Tensor, ridge: Tensor, misfit: Tensor, tol: Tensor
+    ) -> Tensor:
+        def by_columns(x: Tensor, ridge: Tensor, forward: Tensor, inverse: Tensor) -> Tensor:
+            return torch.bmm(inverse, self._mix(torch.bmm(forward.mT, x))).addcmul_(ridge, x)
+
+        plans: dict[int, TapPairs] = {}
+
+        def by_pairs(x: Tensor, ridge: Tensor, taps: Tensor, valid: Tensor) -> Tensor:
+            if len(x) not in plans:  # the solver has dropped the samples that converged
+                plans[len(x)] = TapPairs(self._lags_transposed, taps, valid)
+            return plans[len(x)].product(x).addcmul_(ridge, x)
+
+        def by_fft(x: Tensor, ridge: Tensor, taps: Tensor) -> Tensor:
+            index = taps[..., None].expand_as(x)
+            full = x.new_zeros(len(x), self.num_taps, x.shape[2]).scatter_(1, index, x)
+            return self.product(full).gather(1, index).addcmul_(ridge, x)
+
+        # Without a ridge, scaling the beams apart would lose the minimum-norm solution.
+        power = torch.where(ridge > self.least_ridge, self.power, self.mean_power)
+        scaling = valid[..., None] / (power + ridge)
+        ridge = ridge.to(rhs.dtype)
+        if taps.shape[1] > _FEW_TAPS:
+            return conjugate_gradients(by_fft, (ridge, taps), rhs, scaling, misfit, tol)
+        # Pairs cost K² blocks against the DFT's 2L, but need a batch that fills their tiles.
+        if len(taps) >= 32 and int(valid.sum(1).square().sum()) <= 2 * self.num_taps * len(taps):
+            return conjugate_gradients(by_pairs, (ridge, taps, valid), rhs, scaling, misfit, tol)
+        columns = (ridge, self._dft[0][taps], self._dft[1][taps])
+        return conjugate_gradients(by_columns, columns, rhs, scaling, misfit, tol)

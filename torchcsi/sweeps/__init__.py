@@ -1,0 +1,1 @@
+"""A plan in, samples out: blocks, workers and resuming."""
