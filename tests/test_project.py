@@ -12,8 +12,9 @@ from problems import ROOT, rng
 import torchcsi as tc
 
 LAYERS = [
-    *("checks", "settings", "tensors", "channels", "sensing", "estimators", "feedback", "metrics"),
-    *("io", "experiments", "learning", "benchmark", "api", "cli", "__main__", "__init__"),
+    *("checks", "options", "tensors", "devices", "channels", "solvers", "sensing", "estimators"),
+    *("feedback", "metrics", "io", "sweeps", "reports", "jobs", "learning", "benchmark"),
+    *("api", "commands", "__main__", "__init__"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -34,6 +35,7 @@ def test_layers_import_one_way():
             assert package != "lightning" or layer == "learning", path
             if package == "torchcsi" and rest:
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), path
+                assert not any(part.startswith("_") for part in rest), path
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "checkpoints").glob("*.npz")), ids=lambda x: x.stem)

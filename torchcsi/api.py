@@ -1,28 +1,37 @@
 """The public names, which `torchcsi` itself hands out. All other modules are internal."""
 
+from torchcsi.channels.array import AntennaArray
 from torchcsi.channels.markov import MarkovChannel
 from torchcsi.channels.multipath import multipath_response
 from torchcsi.checks import InputError
-from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.auto import Auto, Diagnosis, RecoveryWarning
 from torchcsi.estimators.base import Estimate
-from torchcsi.estimators.greedy.cosamp import CoSaMP
 from torchcsi.estimators.baselines.covariance import CovarianceLMMSE
 from torchcsi.estimators.baselines.kalman import WhiteKalman
-from torchcsi.estimators.greedy.omp import OMP
+from torchcsi.estimators.baselines.mixture import MixtureLMMSE
 from torchcsi.estimators.baselines.oracle import LeastSquares, OracleLMMSE
 from torchcsi.estimators.baselines.oracle_kalman import OracleKalman
+from torchcsi.estimators.greedy.cosamp import CoSaMP
+from torchcsi.estimators.greedy.omp import OMP
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
-from torchcsi.estimators.tracking.tracker import Tracker
-from torchcsi.estimators.tracking.state import TrackerState
 from torchcsi.estimators.greedy.unrolled import UnrolledSCoSaMP
+from torchcsi.estimators.learned.estimator import LearnedEstimator
+from torchcsi.estimators.offgrid.angle_delay import AngleDelay
+from torchcsi.estimators.prediction import ChannelPredictor
+from torchcsi.estimators.tracking.state import TrackerState
+from torchcsi.estimators.tracking.tracker import Tracker
+from torchcsi.feedback.directions import subband_directions
 from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.schemes import Acquisition, conventional, differential, joint
-from torchcsi.io.meaning.channel_file import ChannelFile
+from torchcsi.feedback.streams import Decoder, Encoder
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.state import load_tracker_state, save_tracker_state
+from torchcsi.io.meaning.channel_file import ChannelFile
+from torchcsi.jobs.sweep import sweep
 from torchcsi.metrics.nmse import nmse_db
 from torchcsi.metrics.rate import sum_rate
+from torchcsi.metrics.sgcs import sgcs
+from torchcsi.reports.results import Results
 from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pattern import LearnablePilots
@@ -31,24 +40,31 @@ from torchcsi.sensing.pilots import Pilots, random_pilots
 __all__ = [
     "Acquisition",
     "AngleDelay",
+    "AntennaArray",
     "Auto",
     "ChannelFile",
+    "ChannelPredictor",
     "CoSaMP",
     "CovarianceLMMSE",
+    "Decoder",
     "Design",
     "Diagnosis",
+    "Encoder",
     "Estimate",
     "InputError",
     "LearnablePilots",
+    "LearnedEstimator",
     "LeastSquares",
     "Link",
     "MarkovChannel",
+    "MixtureLMMSE",
     "OMP",
     "OracleKalman",
     "OracleLMMSE",
     "PilotOperator",
     "Pilots",
     "RecoveryWarning",
+    "Results",
     "SCoSaMP",
     "Tracker",
     "TrackerState",
@@ -64,5 +80,8 @@ __all__ = [
     "noise_variance",
     "random_pilots",
     "save_tracker_state",
+    "sgcs",
+    "subband_directions",
     "sum_rate",
+    "sweep",
 ]

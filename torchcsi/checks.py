@@ -5,11 +5,16 @@ import math
 MAX_SUBCARRIERS = 65536
 MAX_ANTENNAS = 1024
 MAX_TAPS = 2048
+MAX_TRIALS = 10**7
 MAX_ARRAY_BYTES = 2 * 2**30
 
 
 class InputError(ValueError):
     """Input that torchcsi cannot use; the message names the cause."""
+
+
+class Terminated(KeyboardInterrupt):
+    """The process got SIGTERM, and stops as it would for Ctrl-C."""
 
 
 def require(condition: object, message: str) -> None:

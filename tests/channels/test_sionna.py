@@ -3,7 +3,7 @@ import pytest
 import torch
 from problems import SMALL, close, rng
 
-from torchcsi import ChannelFile
+from torchcsi import AntennaArray, ChannelFile
 from torchcsi.channels.sionna import SionnaSource
 
 channel = pytest.importorskip("sionna.phy.channel")
@@ -11,7 +11,7 @@ channel = pytest.importorskip("sionna.phy.channel")
 
 @pytest.mark.parametrize("model", ["cdl-c", "tdl-a", "uma", "umi"])
 def test_response_is_sionnas(model, tmp_path):
-    source = SionnaSource(model=model, num_antennas=4, num_subcarriers=65)
+    source = SionnaSource(model=model, array=AntennaArray(1, 4), num_subcarriers=65)
     a, tau = source.paths(3, 2, rng())
     frequencies = channel.subcarrier_frequencies(65, 15e3, device="cpu")
     expected = channel.cir_to_ofdm_channel(frequencies, a, tau)[:, 0, 0, 0].transpose(1, 2)
@@ -22,7 +22,7 @@ def test_response_is_sionnas(model, tmp_path):
 
 
 def test_draws_follow_the_generator_only():
-    source, state = SionnaSource(model="cdl-a", num_antennas=2), torch.get_rng_state()
+    source, state = SionnaSource(model="cdl-a", array=AntennaArray(1, 2)), torch.get_rng_state()
     first, same, other = (source.draw(0, 1, 1, rng(seed)).values for seed in (1, 1, 2))
     assert torch.equal(first, same)
     assert not torch.equal(first, other)

@@ -5,8 +5,8 @@ import sys
 import pytest
 from problems import SMALL
 
-from torchcsi.commands.main import _COMMANDS, _parse
-from torchcsi.settings import TrainSettings
+from torchcsi.commands.main import COMMANDS, parse_flags
+from torchcsi.commands.pilots import PilotsFlags
 
 CONFIG = "# pilots\nlearning_rate: 1e-3\nlearn: [placement, power]\nsteps: 010\nquick: no\nrho:\n"
 WITHOUT = """
@@ -26,7 +26,7 @@ def without(modules, *arguments):
     return subprocess.run(command, capture_output=True, text=True, timeout=200)
 
 
-@pytest.mark.parametrize("command", [(), *((name,) for name in _COMMANDS)])
+@pytest.mark.parametrize("command", [(), *((name,) for name in COMMANDS)])
 def test_help_needs_no_torch(command):
     done = without("torch,numpy", *command, "--help")
     assert done.returncode == 0
@@ -47,8 +47,8 @@ def test_a_missing_extra_is_named(arguments, extra, tmp_path):
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_configs_read_alike_however_they_were_saved(tmp_path, encoding, newline):
     (tmp_path / "c.yaml").write_text(CONFIG, encoding, newline=newline)
-    found = _parse("pilots", TrainSettings, ["--config", str(tmp_path / "c.yaml")])
-    assert found == TrainSettings(learning_rate=0.001, learn=("placement", "power"), steps=10)
+    found = parse_flags("pilots", ["--config", str(tmp_path / "c.yaml")])
+    assert found == PilotsFlags(learning_rate=0.001, learn=("placement", "power"), steps=10)
 
 
 def test_typed_flags_win_over_the_config_and_both_over_quick(run, tmp_path):

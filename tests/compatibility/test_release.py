@@ -12,7 +12,7 @@ import torch
 from problems import close
 
 import torchcsi as tc
-from torchcsi.commands.main import _COMMANDS, _parse
+from torchcsi.commands.main import parse_flags
 
 RELEASE = Path(__file__).parent / "release_1c948b6"
 API, FLAGS = (json.loads((RELEASE / f"{name}.json").read_text()) for name in ("api", "flags"))
@@ -34,10 +34,6 @@ def test_a_released_name_takes_its_arguments(name):
     assert all(now[key].default is not inspect.Parameter.empty for key in added)
 
 
-def parse(command, words):
-    return _parse(command, _COMMANDS[command][0], words)
-
-
 @pytest.mark.parametrize("command", FLAGS)
 def test_every_released_flag_is_taken(command):
     words = ["in.npz"] if "input" in FLAGS[command] else []
@@ -48,7 +44,7 @@ def test_every_released_flag_is_taken(command):
             words += [f"--no-{flag}"]
         else:
             words += [f"--{flag}", *map(str, value if isinstance(value, list) else [value])]
-    parsed = parse(command, words)
+    parsed = parse_flags(command, words)
     for name, value in flags.items():
         found = getattr(parsed, name)
         found = list(found) if isinstance(found, tuple) else found

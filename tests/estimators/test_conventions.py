@@ -19,6 +19,8 @@ ESTIMATORS = {
     "j-omp": tc.OMP(sparsity=6, num_users=3, common_sparsity=2),
     "tracker": tc.Tracker(),
     "angle-delay": tc.AngleDelay(),
+    "learned": tc.LearnedEstimator(array="2x2"),
+    "gmm": tc.MixtureLMMSE(TRAINING),
     "auto": lambda y, theta: tc.Auto().diagnose(y, theta)[0],
     "lmmse": tc.CovarianceLMMSE(TRAINING),
     "kalman": tc.WhiteKalman(tap_power=0.1, correlation=0.8, noise_var=0.1),

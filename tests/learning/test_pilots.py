@@ -1,4 +1,5 @@
 import csv
+import os
 import signal
 import subprocess
 import sys
@@ -11,9 +12,12 @@ from files import write
 from problems import ROOT, SMALL, close, dense_theta, problem
 
 from torchcsi import Design, PilotOperator, Pilots
-from torchcsi.learning.polish import polish
-from torchcsi.learning.task import POLISH, TRAIN, Task
-from torchcsi.settings import TrainSettings
+from torchcsi.commands.main import parse_flags
+from torchcsi.commands.pilots import PilotsFlags
+from torchcsi.learning.pilots.objective import relaxation, training_loss
+from torchcsi.learning.pilots.polish import polish
+from torchcsi.learning.pilots.task import POLISH, Batch, Task
+from torchcsi.learning.splits import TRAIN
 
 pytest.importorskip("lightning")
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
@@ -57,30 +61,52 @@ def test_training_beats_random_placement_and_fills_tensorboard(run, refused, tmp
 
     checkpoint = tmp_path / "last.ckpt"
     assert torch.load(checkpoint, weights_only=True)["global_step"] == 40
-    assert "--resume" in refused(*flags)
-    assert "snr was 20.0 and is now 5.0" in refused(*flags, "--snr", 5, "--resume", checkpoint)
+    assert "snr was 20.0 and is now 5.0" in refused(*flags, "--snr", 5)
 
 
-def test_ctrl_c_and_resume_end_with_the_design_of_an_unbroken_run(run, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_after_a_signal_the_same_command_ends_as_an_unbroken_run(run, tmp_path, number):
     flags = (*TINY, *EVERYTHING, "--scheme", "differential", "--steps", 16, "--validate-every", 4)
     broken, checkpoint = tmp_path / "broken", tmp_path / "broken/last.ckpt"
     with subprocess.Popen(script(*flags, "--out", broken)) as process:
         while process.poll() is None and not checkpoint.exists():
             time.sleep(0.005)
         time.sleep(0.1)
-        process.send_signal(signal.SIGINT)
-    assert process.returncode == 130
+        process.send_signal(number)
+    assert process.returncode == 128 + number
     assert 4 <= Design.load(broken / "design.npz").metadata["steps_done"] < 16
-    run("pilots", *flags, "--out", broken, "--resume", checkpoint)
+    run("pilots", *flags, "--out", broken)
     run("pilots", *flags, "--out", tmp_path / "whole")
     resumed, whole = (Design.load(tmp_path / x / "design.npz") for x in ("broken", "whole"))
     assert torch.equal(resumed.initial.subcarriers, whole.initial.subcarriers)
     assert torch.equal(resumed.initial.symbols, whole.initial.symbols)
 
 
-def test_two_ddp_processes_in_double_precision(tmp_path):
-    flags = (*TINY, *EVERYTHING, "--steps", 8, "--devices", 2, "--precision", "64-true")
-    subprocess.run(script(*flags, "--beams", 8, "--out", tmp_path), check=True, timeout=200)
+SLURM = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job", "SLURM_NTASKS": "1", "SLURM_PROCID": "0"}
+SLURM |= {"SLURM_LOCALID": "0", "SLURM_NODEID": "0", "SLURM_STEP_NUM_TASKS": "1"}
+
+
+def test_srun_must_start_as_many_tasks_as_the_flags_say(refused, monkeypatch, tmp_path):
+    for name, value in (SLURM | {"SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "4"}).items():
+        monkeypatch.setenv(name, value)
+    assert "srun started 4" in refused("pilots", *TINY, "--devices", 2, "--out", tmp_path)
+
+
+def test_two_ddp_processes_in_one_slurm_task_average_their_gradients(tmp_path):
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("a stray file")
+    flags = (*TINY, *EVERYTHING, "--steps", 1, "--devices", 2, "--precision", "64-true")
+    flags += ("--beams", 8, "--out", tmp_path)
+    subprocess.run(script(*flags), check=True, timeout=200, env=os.environ | SLURM, cwd=tmp_path)
+
+    parsed = parse_flags("pilots", list(map(str, flags)))
+    task = Task.of(parsed, parsed.cell())
+    pattern = task.new_pattern().double()
+    for rank in range(2):
+        batch = Batch(*(x.cdouble() for x in task.draw(TRAIN, 8 * rank, 8)))
+        (training_loss(task, batch, pattern(*relaxation(task, 0))) / 2).backward()
+    saved = torch.load(tmp_path / "last.ckpt", weights_only=True)["optimizer_states"][0]
+    # After one step Adam's first moment is a tenth of the gradient.
+    close(10 * saved["state"][0]["exp_avg"], pattern.table.grad, 1e-3)
     symbols = Design.load(tmp_path / "design.npz").pilots.symbols
     assert symbols.dtype == torch.complex128
     assert symbols.imag.abs().mean() > 0.3
@@ -99,7 +125,8 @@ def test_symbols_learned_from_a_file_keep_to_the_channels_directions(run, tmp_pa
 
 def test_after_the_polish_no_single_move_lowers_the_dense_lmmse_error():
     sizes = {"num_subcarriers": 32, "num_antennas": 2, "num_taps": 8, "activity": 0.4}
-    task = Task.of(TrainSettings(**sizes, overhead=0.25, polish_trials=16, polish_passes=6))
+    flags = PilotsFlags(**sizes, overhead=0.25, polish_trials=16, polish_passes=6)
+    task = Task.of(flags, flags.cell())
     pattern = task.new_pattern().requires_grad_(False)
     supports = task.draw(TRAIN, 0, 16, stream=POLISH).values[:, 0].flatten(1).numpy() != 0
     every = dense_theta(

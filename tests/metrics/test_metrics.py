@@ -4,8 +4,7 @@ import torch
 from scipy import stats
 
 from torchcsi import InputError, nmse_db
-from torchcsi.sweeps.summary import by_channel, smallest_overhead
-from torchcsi.metrics.intervals import mean_interval, ratio_interval_db
+from torchcsi.metrics.intervals import by_channel, mean_interval, ratio_interval_db
 
 
 def test_nmse_sums_before_it_divides():
@@ -30,9 +29,3 @@ def test_ratio_interval_covers_the_truth_95_times_in_100():
 
 def test_trials_on_one_channel_count_once():
     assert by_channel([1, 2, 3, 4, 5], 2).tolist() == [9, 6]
-
-
-def test_smallest_overhead_interpolates():
-    curve = [(0.1, -10), (0.2, -20), (0.4, -24)]
-    found = [smallest_overhead(curve, target) for target in (-5, -22, -30)]
-    assert found == ["10% or less", "30.0%", "not reached at 40%"]

@@ -11,13 +11,11 @@ import numpy as np
 import pytest
 from problems import ROOT, SMALL, close, rng
 
-from torchcsi import Design, random_pilots
+from torchcsi import Design, random_pilots, sweep
 from torchcsi.commands.main import main
-from torchcsi.sweeps.methods import KINDS
-from torchcsi.sweeps.plan import Plan
+from torchcsi.estimators.registry import KINDS
 from torchcsi.sweeps.summary import smallest_overhead
-from torchcsi.sweeps.trials import Block, draw_channels
-from torchcsi.settings import NmseSettings
+from torchcsi.sweeps.trials import Block
 
 ONE_POINT = (*SMALL, "--figures", "snr", "--snrs", 20, "--overhead", 0.6, "--slots", 3)
 LONG = (*ONE_POINT, "--methods", "s-cosamp", "tracker", "--trials", 600, "--device", "cpu")
@@ -61,7 +59,13 @@ def test_the_default_comparison_writes_everything_and_can_be_redrawn(run, tmp_pa
 
 @pytest.mark.parametrize("fresh", [(), ("--fresh-pilots",)])
 def test_every_method_runs_and_the_oracle_bounds_them(run, tmp_path, fresh):
-    names = (*KINDS, "s-cosamp@adaptive", "tracker@conventional", "omp@differential")
+    names = (
+        *(x for x in KINDS if x != "oracle-paths"),
+        "tracker@burst",
+        "s-cosamp@adaptive",
+        "tracker@conventional",
+        "omp@differential",
+    )
     trials = ("--trials", 8, "--score-slots", "all")
     run("nmse", *ONE_POINT, *fresh, *trials, "--methods", *names, "--out", tmp_path)
     found = nmse(tmp_path)
@@ -117,16 +121,17 @@ def test_local_processes_give_the_single_process_result_and_pass_errors_on(run, 
         assert cause in capsys.readouterr().err
 
 
-def test_a_killed_sweep_resumes_to_the_same_result(run, refused, tmp_path):
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -9), (signal.SIGTERM, 143)])
+def test_a_killed_sweep_resumes_to_the_same_result(run, refused, tmp_path, number, status):
     killed = tmp_path / "killed"
     with subprocess.Popen(
         script(*LONG, "--processes", 2, "--out", killed), stdout=subprocess.PIPE
     ) as process:
         while process.poll() is None and len(list(killed.glob("nmse.partial/block-*"))) < 2:
             time.sleep(0.005)
-        process.kill()
+        process.send_signal(number)
         process.communicate(timeout=60)  # a worker that lived on would hold the pipe open
-    assert process.returncode == -signal.SIGKILL
+    assert process.returncode == status
     assert "seed was 0 and is now 1" in refused("nmse", *LONG, "--seed", 1, "--out", killed)
     # A marked block shows that saved work is used, and not done again.
     block = killed / "nmse.partial/block-0-0.json"
@@ -169,6 +174,9 @@ def test_a_design_is_used_at_unit_power_and_must_fit(run, refused, tmp_path):
         (("--overhead", 40), "fraction"),
         (("--snrs", "nan"), "SNR"),
         (("--trials", 0), "trials"),
+        (("--trials", 10**10), "between 1 and"),
+        (("--array", "2x8x2", "--num-antennas", 16), "32 ports"),
+        (("--array", "2 by 8"), "2x8x2"),
         (("--trials", "many"), "many"),
         (("--methods", "s-cosmap"), "unknown method"),
         (("--methods", "tracker@differential"), "cannot recover a change"),
@@ -184,14 +192,14 @@ def test_bad_flags_are_refused_before_any_work(refused, tmp_path, flags, cause):
     assert not (tmp_path / "out").exists()
 
 
-def test_a_finished_block_is_freed_without_the_garbage_collector():
-    plan = Plan.of(NmseSettings(num_subcarriers=128, num_antennas=4, methods=("s-cosamp",)))
-    block = Block(plan, plan.points[0], 0, draw_channels(plan, 0))
-    watched = weakref.ref(block)
+def test_a_finished_block_is_freed_without_the_garbage_collector(monkeypatch):
+    watched, run = [], Block.run
+    monkeypatch.setattr(
+        Block, "run", lambda self, x: watched.append(weakref.ref(self)) or run(self, x)
+    )
     gc.disable()
     try:
-        block.run()
-        del block
-        assert watched() is None
+        sweep("paper", ["s-cosamp"], snrs=[20], num_subcarriers=128, num_antennas=4, trials=3)
+        assert [block() for block in watched] == [None] * 3
     finally:
         gc.enable()

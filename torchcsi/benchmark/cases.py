@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -16,20 +17,31 @@ from torch import Tensor
 
 from torchcsi.benchmark import peers
 from torchcsi.benchmark.meters import seconds
+from torchcsi.benchmark.options import Workload
+from torchcsi.channels.array import as_array
+from torchcsi.channels.cell import model_cell
 from torchcsi.channels.markov import MarkovChannel
+from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.channels.source import Channels, ChannelSource, MarkovSource
-from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.estimators.learned.estimator import LearnedEstimator
+from torchcsi.estimators.offgrid.angle_delay import AngleDelay
+from torchcsi.estimators.told import Told
 from torchcsi.estimators.tracking.tracker import Tracker
-from torchcsi.sweeps.run import run_sweep
-from torchcsi.learning.objective import relaxation, training_loss
-from torchcsi.learning.task import TRAIN, Batch, Task
+from torchcsi.feedback.streams import Encoder
+from torchcsi.io.meaning.measurement_file import MeasurementFile
+from torchcsi.io.meaning.options import MeasurementOptions
+from torchcsi.jobs.recover import recover
+from torchcsi.jobs.sweep import sweep
+from torchcsi.learning.options import PilotOptions
+from torchcsi.learning.pilots.objective import relaxation, training_loss
+from torchcsi.learning.pilots.task import Batch, Task
+from torchcsi.learning.splits import TRAIN
 from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator, transmit
 from torchcsi.sensing.pilots import Symbols, random_pilots
-from torchcsi.settings import NmseSettings, SpeedSettings, TrainSettings
 from torchcsi.tensors import seeded
 
 
@@ -65,7 +77,7 @@ class Group:
 class _Problem:
     def __init__(
         self,
-        settings: SpeedSettings,
+        workload: Workload,
         device: torch.device,
         shape: tuple[int, int],
         overhead: float,
@@ -73,7 +85,7 @@ class _Problem:
         source: ChannelSource = MarkovSource(MarkovChannel()),  # noqa: B008
         sizes: tuple[int, int] = (2048, 64),
     ) -> None:
-        generator, self.device = seeded(settings.seed), device
+        generator, self.device = seeded(workload.seed), device
         self.truth = source.draw(0, *shape, generator).to(device)
         antennas, count = self.truth.values.shape[2], round(overhead * sizes[0])
         pilots = random_pilots(sizes[0], count, antennas, generator=generator, symbols=symbols)
@@ -122,9 +134,9 @@ class _Problem:
         return Case(label, lambda n: run(n, best), count, 1, self.truth, latency=False, long=True)
 
 
-def _recovery(settings: SpeedSettings, device: torch.device, symbols: Symbols) -> Group:
-    many, few = settings.trials, min(settings.slow_trials, settings.trials)
-    problem = _Problem(settings, device, (many, 1), 0.4, symbols)
+def _recovery(workload: Workload, device: torch.device, symbols: Symbols) -> Group:
+    many, few = workload.trials, min(workload.slow_trials, workload.trials)
+    problem = _Problem(workload, device, (many, 1), 0.4, symbols)
 
     def reference(sparsity: Tensor) -> Estimator:
         return SCoSaMP(sparsity=sparsity, backend="lstsq")
@@ -145,9 +157,9 @@ def _recovery(settings: SpeedSettings, device: torch.device, symbols: Symbols) -
     return Group(f"40% overhead, {symbols} pilots", cases)
 
 
-def _tracking(settings: SpeedSettings, device: torch.device) -> list[Group]:
-    users = max(1, settings.trials // 8)
-    problem = _Problem(settings, device, (users, 12), 0.2)
+def _tracking(workload: Workload, device: torch.device) -> list[Group]:
+    users = max(1, workload.trials // 8)
+    problem = _Problem(workload, device, (users, 12), 0.2)
     cases = [
         problem.case("S-CoSaMP, fast", SCoSaMP(), users),
         problem.case("Tracker", Tracker(), users),
@@ -155,21 +167,23 @@ def _tracking(settings: SpeedSettings, device: torch.device) -> list[Group]:
     return [Group("20% overhead, 12 slots", cases)]
 
 
-def _other(settings: SpeedSettings, device: torch.device) -> list[Group]:
-    users = -(-settings.slow_trials // 16)
+def _other(workload: Workload, device: torch.device) -> list[Group]:
+    users = -(-workload.slow_trials // 16)
     name, source = "paper's channel", None
     if find_spec("sionna"):
         name, source = "CDL-C", SionnaSource(model="cdl-c")
     problem = _Problem(
-        settings, device, (users, 12), 0.2, source=source or MarkovSource(MarkovChannel())
+        workload, device, (users, 12), 0.2, source=source or MarkovSource(MarkovChannel())
     )
     cases = [
         problem.case("S-CoSaMP, fast", SCoSaMP(), users, latency=False),
         problem.case("Angle-delay, one slot", AngleDelay(), users, 1, latency=False),
         problem.case("Angle-delay, 12 slots", AngleDelay(), users, latency=False, long=True),
     ]
-    task = Task.of(TrainSettings(seed=settings.seed))
-    pattern, size = task.new_pattern().to(device), task.settings.batch_size
+    task = Task.of(
+        PilotOptions(seed=workload.seed), model_cell("paper", BandOptions(), ModelOptions())
+    )
+    pattern, size = task.new_pattern().to(device), task.options.batch_size
     batch = Batch(*(part.to(device) for part in task.draw(TRAIN, 0, size)))
 
     def step(_: int) -> None:
@@ -179,16 +193,16 @@ def _other(settings: SpeedSettings, device: torch.device) -> list[Group]:
     return [Group(f"20% overhead, {name}", cases), Group("One training step", [training])]
 
 
-def _scaling(settings: SpeedSettings, device: torch.device) -> list[Group]:
+def _scaling(workload: Workload, device: torch.device) -> list[Group]:
     cases = []
     for size, antennas, taps, overhead in (
         *((2048, 32, 64, 0.4), (2048, 32, 64, 0.8), (4096, 64, 64, 0.4), (4096, 32, 128, 0.4)),
         *((8192, 128, 64, 0.4), (8192, 256, 128, 0.6)),
     ):
-        count = max(2, settings.trials * 2048 // (antennas * taps) // 2)
+        count = max(2, workload.trials * 2048 // (antennas * taps) // 2)
         source = MarkovSource(MarkovChannel(num_antennas=antennas, num_taps=taps))
         problem = _Problem(
-            settings, device, (count, 1), overhead, source=source, sizes=(size, taps)
+            workload, device, (count, 1), overhead, source=source, sizes=(size, taps)
         )
 
         def run(n: int, problem: _Problem = problem) -> Channels:
@@ -198,22 +212,99 @@ def _scaling(settings: SpeedSettings, device: torch.device) -> list[Group]:
         label = f"N = {size}, M = {antennas}, L = {taps}, P = {problem.theta.num_pilots}"
         cases.append(Case(label, run, count, 1, problem.truth, latency=False))
 
-    def sweep(trials: int) -> None:
-        point: dict[str, Any] = {"methods": ("s-cosamp",), "snrs": (20,), "figures": ("snr",)}
-        point["processes"] = 1  # the memory of other processes would go unseen
-        with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
-            run_sweep(NmseSettings(**point, trials=trials, device=str(device), out=Path(out)))
+    def run_sweep(trials: int) -> None:
+        sweep("paper", ["s-cosamp"], snrs=[20], trials=trials, device=str(device))
 
-    base = 24 * -(-settings.trials // 96)
-    sweeps = [Case(f"{n} trials", sweep, n, 6, latency=False, long=True) for n in (base, 10 * base)]
+    base = 24 * -(-workload.trials // 96)
+    sweeps = [
+        Case(f"{n} trials", run_sweep, n, 6, latency=False, long=True) for n in (base, 10 * base)
+    ]
     return [
         Group("Fast S-CoSaMP by size, with the operator's set-up", cases, paired=False),
         Group("A sweep of S-CoSaMP at one point", sweeps),
     ]
 
 
-def groups(name: str, settings: SpeedSettings, device: torch.device) -> list[Group]:
+def _panels(workload: Workload, device: torch.device) -> list[Group]:
+    found = []
+    for shape, size, overhead in (
+        ("2x8x2", 2048, 0.1),
+        ("2x8x2", 2048, 0.2),
+        ("4x16x2", 3300, 0.2),
+    ):
+        source = SionnaSource(model="uma", array=as_array(shape), num_subcarriers=size)
+        users = max(1, workload.slow_trials * 8 // source.array.num_ports)
+        problem = _Problem(workload, device, (users, 1), overhead, source=source, sizes=(size, 64))
+        estimators = {
+            "Angle-delay": AngleDelay(array=shape),
+            "Learned": LearnedEstimator(array=shape),
+        }
+        cases = [
+            problem.case(name, x, users, latency=False, long=True) for name, x in estimators.items()
+        ]
+        found.append(Group(f"UMa {shape}, N = {size}, {overhead:.0%} overhead", cases, True, size))
+    return found
+
+
+def _recover(workload: Workload, device: torch.device) -> list[Group]:
+    count = 2 * workload.trials
+    problem, folder = _Problem(workload, device, (count, 1), 0.4), tempfile.TemporaryDirectory()
+    pilots = problem.theta.pilots.to("cpu")
+    sent = {"subcarriers": pilots.subcarriers.numpy(), "pilots": pilots.symbols.numpy()}
+    path, y = Path(folder.name) / "y.npz", problem.y.numpy(force=True)
+    np.savez(path, y=y, **sent, num_subcarriers=2048, num_taps=64)  # type: ignore[arg-type]
+
+    def in_memory(_: int) -> None:
+        SCoSaMP()(problem.y, PilotOperator(problem.theta.pilots, 64))
+
+    def file_to_file(_: int) -> None:
+        file, told = (
+            MeasurementFile(path, MeasurementOptions()),
+            Told(array=as_array("1x32"), trained=id),
+        )
+        with contextlib.redirect_stdout(io.StringIO()):
+            recover(file, "s-cosamp", told, Path(folder.name) / "h.npz", "delay", str(device))
+
+    jobs = {"The library call": in_memory, "recover, from file to file": file_to_file}
+    return [
+        Group("S-CoSaMP", [Case(name, job, count, latency=False) for name, job in jobs.items()])
+    ]
+
+
+def _codecs(workload: Workload, device: torch.device) -> list[Group]:
+    source = SionnaSource(
+        model="uma", array=as_array("2x8x2"), num_subcarriers=624, speed=3 / 3.6, slot_seconds=5e-3
+    )
+    users, slots = max(1, workload.slow_trials // 2), 12
+    response = source.draw(0, users, slots, seeded(workload.seed)).values.to(device)
+
+    def encode(codec: str, bits: int, count: int) -> None:
+        encoder = Encoder(codec, source.array, 13, bits)
+        for slot in response[:count].unbind(1):
+            encoder.step(slot)
+
+    return [
+        Group(
+            f"Encoding {bits} bits on UMa 2x8x2",
+            [
+                Case(x, partial(encode, x, bits), users, slots, latency=False)
+                for x in ("etype2", "predictive")
+            ],
+        )
+        for bits in (62, 279)
+    ]
+
+
+def groups(name: str, workload: Workload, device: torch.device) -> list[Group]:
     """The groups that `--groups` calls `name`."""
     if name == "random-phase" or name == "cyclic-shift":
-        return [_recovery(settings, device, name)]  # type: ignore[arg-type]
-    return {"tracking": _tracking, "other": _other, "scaling": _scaling}[name](settings, device)
+        return [_recovery(workload, device, name)]  # type: ignore[arg-type]
+    makers = {
+        "tracking": _tracking,
+        "other": _other,
+        "scaling": _scaling,
+        "panels": _panels,
+        "recover": _recover,
+        "codecs": _codecs,
+    }
+    return makers[name](workload, device)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 
@@ -56,6 +57,40 @@ def product_flops(job: Callable[[], Any]) -> int:
     with _ProductCounter() as counter:
         job()
     return counter.flops
+
+
+class _WaitCounter(TorchFunctionMode):
+    _WAITS = frozenset(
+        [
+            "__bool__",
+            "__int__",
+            "__float__",
+            "__index__",
+            "item",
+            "tolist",
+            "nonzero",
+            "unique",
+            "equal",
+            "bincount",
+        ]
+    )
+    waits = 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        index = args[1] if name in ("__getitem__", "__setitem__") else ()
+        parts = index if isinstance(index, tuple) else (index,)
+        masked = any(isinstance(x, torch.Tensor) and x.dtype == torch.bool for x in parts)
+        ragged = name == "repeat_interleave" and isinstance(args[1], torch.Tensor)
+        self.waits += name in self._WAITS or masked or ragged
+        return func(*args, **(kwargs or {}))
+
+
+def synchronisations(job: Callable[[], Any]) -> int:
+    """How often one call needs a tensor's values on the host, which a GPU would wait for."""
+    with _WaitCounter() as counter:
+        job()
+    return counter.waits
 
 
 def matmul_rate(device: torch.device) -> float:

@@ -1,42 +1,51 @@
 """`torchcsi speed`: runs the cases and reports them."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 import torch
 
 from torchcsi.benchmark.cases import Case, Group, groups
-from torchcsi.benchmark.meters import matmul_rate, product_flops, seconds, with_peak_bytes
+from torchcsi.benchmark.meters import (
+    matmul_rate,
+    product_flops,
+    seconds,
+    synchronisations,
+    with_peak_bytes,
+)
+from torchcsi.benchmark.options import Workload
 from torchcsi.channels.source import Channels
 from torchcsi.checks import require_range
-from torchcsi.sweeps.setup import choose_device
-from torchcsi.reports.tables import table
+from torchcsi.devices import choose_device
 from torchcsi.io.formats.records import Record, plain, versions, write_csv, write_json
-from torchcsi.settings import SpeedSettings
+from torchcsi.reports.tables import table
 
 _COLUMNS = {
     "channels": ("channels", "d"),
     "ms_a_slot": ("ms a slot", ".3g"),
     "time_ratio": ("× first", ".3g"),
     "latency_ms": ("batch 1, ms", ".3g"),
+    "synchronisations": ("host waits", "d"),
     "peak_mib": ("peak MiB", ".0f"),
     "nmse_db": ("NMSE dB", ".2f"),
     "first_nmse_db": ("first's, same draws", ".2f"),
 }
 
 
-def run_benchmark(settings: SpeedSettings) -> None:
-    """Print a table for each group, and write speed.json and speed.csv into `settings.out`."""
+def run_benchmark(names: Sequence[str], workload: Workload, device_name: str, folder: Path) -> None:
+    """Print a table for each group, and write speed.json and speed.csv into `folder`."""
     for name in ("trials", "slow_trials", "repeats"):
-        require_range(name, getattr(settings, name), 1, 2**16)
-    require_range("seed", settings.seed, 0)
-    device = choose_device(settings.device)
+        require_range(name, getattr(workload, name), 1, 2**16)
+    require_range("seed", workload.seed, 0)
+    device = choose_device(device_name)
     peak_rate, rows = matmul_rate(device), []
     print(
         f"{device}, {torch.get_num_threads()} threads, {peak_rate / 1e9:.0f} GFLOP/s in complex64"
     )
-    for group in (g for name in settings.groups for g in groups(name, settings, device)):
-        found = _measure(group, settings.repeats, device)
+    for group in (g for name in names for g in groups(name, workload, device)):
+        found = _measure(group, workload.repeats, device)
         shown = [key for key in _COLUMNS if any(row[key] is not None for row in found)]
         cells = [[row["case"], *(_cell(row[key], key) for key in shown)] for row in found]
         print(table(group.title, ["case", *(_COLUMNS[key][0] for key in shown)], cells), flush=True)
@@ -45,9 +54,13 @@ def run_benchmark(settings: SpeedSettings) -> None:
             share = found[0]["matmul_share"] = flops / (found[0]["ms_a_slot"] / 1e3) / peak_rate
             print(f"\nThe first case reaches {share:.0%} of the matrix-multiply rate.")
         rows += found
-    record = {"settings": plain(settings), "versions": versions(), "device": str(device)}
-    write_json(settings.out / "speed.json", {**record, "matmul_flops": peak_rate, "results": rows})
-    write_csv(settings.out / "speed.csv", rows)
+    record = {
+        "settings": {**plain(workload), "groups": names},
+        "versions": versions(),
+        "device": str(device),
+    }
+    write_json(folder / "speed.json", {**record, "matmul_flops": peak_rate, "results": rows})
+    write_csv(folder / "speed.csv", rows)
 
 
 def _cell(value: float | None, key: str) -> str:
@@ -76,6 +89,7 @@ def _measure(group: Group, repeats: int, device: torch.device) -> list[Record]:
             "ms_a_slot": best[i],
             "time_ratio": best[i] / best[0] if len(cases) > 1 else None,
             "latency_ms": alone[i] if case.latency else None,
+            "synchronisations": synchronisations(partial(case.run, 1)) if case.latency else None,
             "peak_mib": None if peak is None else peak / 2**20,
             "nmse_db": _nmse(case, found, group),
             "first_nmse_db": _nmse(case, outcomes[0][0], group) if i and group.paired else None,

@@ -9,6 +9,10 @@ from torch import Tensor
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.tensors import complex_normal, uniform
 
+# Standard deviations by which half of the stratified draws are denser. More finds rarer failures
+# and leaves fewer typical channels; at 2.2 they centre on where J-OMP fails at 40% overhead.
+_TILT = 2.2
+
 
 def doppler_correlation(doppler_hz: float, slot_seconds: float) -> float:
     """Slot-to-slot correlation ρ = J0(2π·doppler_hz·slot_seconds)."""
@@ -70,20 +74,90 @@ class MarkovChannel:
         dtype: torch.dtype = torch.complex64,
     ) -> Tensor:
         """Taps [batch_size, num_slots, M antennas, L taps] on the generator's device."""
-        require_range("batch_size", batch_size, 1)
-        require_range("num_slots", num_slots, 1)
+        _require_room(self, batch_size, num_slots, dtype)
         shape = (batch_size, self.num_antennas, self.num_taps)
-        require_memory("the channel draw", num_slots * math.prod(shape) * dtype.itemsize)
-        rho = self.correlation
         amplitudes = complex_normal(shape, generator, dtype)
         active = uniform((batch_size, 1, self.num_taps), generator) < self.activity
         slots = [amplitudes * active]
         for _ in range(num_slots - 1):
-            innovation = complex_normal(shape, generator, dtype)
-            amplitudes = rho * amplitudes + math.sqrt(1 - rho**2) * innovation
-            draw = uniform(active.shape, generator)
-            active = torch.where(
-                active, draw >= self.death_probability, draw < self.birth_probability
-            )
+            amplitudes = _drifted(self, amplitudes, generator)
+            active = _next_support(self, active, generator)
             slots.append(amplitudes * active)
         return torch.stack(slots, 1)
+
+
+def stratified_sample(
+    model: MarkovChannel, count: int, num_slots: int, anchor: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Taps [count, T, M, L] that cover every number of active taps, and their weights [count].
+
+    Rare dense channels carry most of an estimator's error. The numbers in slot `anchor` are
+    spread evenly over a distribution that favours them; weighted sums are unbiased.
+    """
+    from scipy.special import bdtr
+
+    taps, mean = model.num_taps, model.activity
+    dense = min(mean + _TILT * math.sqrt(mean * (1 - mean) / taps), (1 + mean) / 2)
+    below = (torch.from_numpy(bdtr(range(taps + 1), taps, p)) for p in (mean, dense))
+    real, tilted = (x.diff(prepend=x.new_zeros(1)) for x in below)
+    proposal = (real + tilted) / 2
+    quantiles = (uniform((count,), generator).argsort() + uniform((count,), generator)) / count
+    active = torch.searchsorted(proposal.cumsum(0), quantiles).clamp(max=taps)
+    supports = [uniform((count, 1, taps), generator).argsort() < active[:, None, None]]
+    for _ in range(anchor):  # a chain of two states looks the same backwards
+        supports.insert(0, _next_support(model, supports[0], generator))
+    while len(supports) < num_slots:
+        supports.append(_next_support(model, supports[-1], generator))
+    values = _amplitudes(model, count, num_slots, generator) * torch.stack(supports, 1)
+    return values, (real / proposal)[active]
+
+
+def shared_sample(
+    model: MarkovChannel,
+    count: int,
+    num_slots: int,
+    group: int,
+    share: float,
+    generator: torch.Generator,
+) -> Tensor:
+    """Taps [count, T, M, L] of which a `share` is common to each `group` of consecutive channels.
+
+    That share of the L taps follows one chain for the whole group, so each channel alone is
+    still a draw of `model`. Amplitudes stay independent.
+    """
+    groups = -(-count // group)
+    common = uniform((groups, 1, 1, 1, model.num_taps), generator) < share
+    supports = [uniform((groups, group, 1, model.num_taps), generator) < model.activity]
+    for _ in range(num_slots - 1):
+        supports.append(_next_support(model, supports[-1], generator))
+    own = torch.stack(supports, 2)
+    active = torch.where(common, own[:, :1], own).flatten(0, 1)[:count]
+    return _amplitudes(model, count, num_slots, generator) * active
+
+
+def _amplitudes(
+    model: MarkovChannel, count: int, num_slots: int, generator: torch.Generator
+) -> Tensor:
+    _require_room(model, count, num_slots, torch.complex64)
+    slots = [complex_normal((count, model.num_antennas, model.num_taps), generator)]
+    for _ in range(num_slots - 1):
+        slots.append(_drifted(model, slots[-1], generator))
+    return torch.stack(slots, 1)
+
+
+def _require_room(model: MarkovChannel, count: int, num_slots: int, dtype: torch.dtype) -> None:
+    require_range("batch_size", count, 1)
+    require_range("num_slots", num_slots, 1)
+    entries = count * num_slots * model.num_antennas * model.num_taps
+    require_memory("the channel draw", entries * dtype.itemsize)
+
+
+def _drifted(model: MarkovChannel, amplitudes: Tensor, generator: torch.Generator) -> Tensor:
+    rho = model.correlation
+    innovation = complex_normal(amplitudes.shape, generator, amplitudes.dtype)
+    return rho * amplitudes + math.sqrt(1 - rho**2) * innovation
+
+
+def _next_support(model: MarkovChannel, active: Tensor, generator: torch.Generator) -> Tensor:
+    draw = uniform(active.shape, generator)
+    return torch.where(active, draw >= model.death_probability, draw < model.birth_probability)

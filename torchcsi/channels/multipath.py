@@ -21,6 +21,18 @@ def response_to_taps(response: Tensor, num_taps: int) -> Tensor:
     return torch.fft.ifft(response)[..., :num_taps].contiguous()
 
 
+def delayed(response: Tensor, taps: Tensor) -> Tensor:
+    """A response [..., N subcarriers] made later by `taps` [...] samples, whole or not."""
+    size = response.shape[-1]
+    subcarriers = torch.arange(size, device=response.device)
+    return response * delay_ramp(taps, subcarriers, size, response.dtype)
+
+
+def delay_ramp(taps: Tensor, subcarriers: Tensor, size: int, dtype: torch.dtype) -> Tensor:
+    """What a delay of `taps` [...] samples does to `subcarriers` [P] of N = `size`: [..., P]."""
+    return phasors(taps.double()[..., None] * subcarriers / size, dtype)
+
+
 def multipath_response(
     gains: Tensor, delays: Tensor, num_subcarriers: int, subcarrier_spacing: float
 ) -> Tensor:

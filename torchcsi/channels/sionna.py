@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcsi.channels.array import AntennaArray
 from torchcsi.channels.multipath import multipath_response, sionna_paths
 from torchcsi.channels.source import Channels, unit_power
 from torchcsi.checks import missing_extra, require, require_range
@@ -15,15 +16,17 @@ from torchcsi.checks import missing_extra, require, require_range
 MODELS = (*(f"{kind}-{letter}" for kind in ("cdl", "tdl") for letter in "abcde"), "uma", "umi")
 
 _AT_ONCE = 16  # Sionna holds every ray of every antenna and slot in memory
+_FADES = 200  # samples of a path's gains, ten for each of its 20 rays
 
 
 @dataclass(frozen=True, kw_only=True)
 class SionnaSource:
-    """Downlink from a linear, vertically polarised array to single-antenna users.
+    """Downlink from a panel with the 38.901 pattern to users with omnidirectional antennas.
 
     Attributes:
         model: one of `MODELS`.
-        num_antennas: M, half a wavelength apart.
+        array: one polarisation is vertical, two are slanted by ±45°.
+        user_antennas: in a line, half a wavelength apart; each is one channel.
         num_subcarriers: N.
         subcarrier_spacing: in Hz.
         carrier_hz: carrier frequency in Hz.
@@ -33,7 +36,8 @@ class SionnaSource:
     """
 
     model: str
-    num_antennas: int = 32
+    array: AntennaArray = AntennaArray(1, 32)
+    user_antennas: int = 1
     num_subcarriers: int = 2048
     subcarrier_spacing: float = 15e3
     carrier_hz: float = 2.1e9
@@ -53,16 +57,49 @@ class SionnaSource:
 
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
         """Responses [count, num_slots, M, N], each scaled to unit mean power."""
-        parts = []
-        for start in range(0, count, _AT_ONCE):
-            paths = sionna_paths(*self.paths(min(_AT_ONCE, count - start), num_slots, generator))
-            parts.append(multipath_response(*paths, self.num_subcarriers, self.subcarrier_spacing))
-        return unit_power(torch.cat(parts))
+        band = (self.num_subcarriers, self.subcarrier_spacing)
+        parts = [multipath_response(*x, *band) for x in self._runs(count, num_slots, generator)]
+        users = torch.cat(parts).unflatten(0, (-1, self.user_antennas)).flatten(1, 2)
+        values = unit_power(users).values.unflatten(1, (-1, num_slots)).flatten(0, 1)
+        return Channels(values[:count], in_frequency=True)
+
+    def path_statistics(
+        self, count: int, generator: torch.Generator
+    ) -> list[tuple[Tensor, Tensor]]:
+        """For an oracle: each channel's delays [paths] in samples, and covariances [paths, M, M].
+
+        `generator` must be in the state in which `draw` got it. The same rays are followed for
+        a long time, over which their phases part. The scale is arbitrary.
+        """
+        fading = replace(self, speed=30.0, slot_seconds=0.05)
+        found = []
+        for gains, delays in fading._runs(count, _FADES, generator):  # noqa: SLF001
+            gains = gains[:, 1:] / gains.abs().amax((1, 2, 3), keepdim=True)
+            covariance = torch.einsum("btmp,btnp->bpmn", gains, gains.conj())
+            samples = delays[:, 0] * self.num_subcarriers * self.subcarrier_spacing
+            found += zip(samples, covariance, strict=True)
+        return found[:count]
+
+    def _runs(
+        self, count: int, num_slots: int, generator: torch.Generator
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        users = -(-count // self.user_antennas)
+        for start in range(0, users, _AT_ONCE):
+            yield sionna_paths(*self.paths(min(_AT_ONCE, users - start), num_slots, generator))
+
+    def station(self, models: Any) -> Any:
+        """The array as Sionna's `models` (its tr38901 package) describe it."""
+        array = self.array
+        kind = ("single", "V") if array.polarisations == 1 else ("dual", "cross")
+        spacings = (array.row_spacing, array.column_spacing)
+        return models.AntennaArray(
+            array.rows, array.columns, *kind, "38.901", self.carrier_hz, *spacings
+        )
 
     def paths(self, count: int, num_slots: int, generator: torch.Generator) -> tuple[Tensor, ...]:
         """Sionna's gains `a` and delays `tau`; see `sionna_paths` for their axes."""
         seed = int(torch.randint(2**62, (), generator=generator))
-        with torch.random.fork_rng(), _seeded_sionna(seed) as channel:
+        with torch.random.fork_rng(devices=[]), _seeded_sionna(seed) as channel:
             return self._sample(channel, count, num_slots)
 
     def _sample(self, channel: Any, count: int, num_slots: int) -> tuple[Tensor, ...]:
@@ -70,12 +107,11 @@ class SionnaSource:
         kind, _, letter = self.model.upper().partition("-")
         speeds = {"min_speed": self.speed, "max_speed": self.speed}
         if kind == "TDL":
-            tdl = models.TDL(
-                letter, self.delay_spread, carrier, num_tx_ant=self.num_antennas, **speeds
-            )
+            sizes = {"num_tx_ant": self.array.num_ports, "num_rx_ant": self.user_antennas}
+            tdl = models.TDL(letter, self.delay_spread, carrier, **sizes, **speeds)
             return tdl(count, num_slots, rate)
-        user = models.AntennaArray(1, 1, "single", "V", "omni", carrier)
-        station = models.AntennaArray(1, self.num_antennas, "single", "V", "38.901", carrier)
+        user = models.AntennaArray(1, self.user_antennas, "single", "V", "omni", carrier)
+        station = self.station(models)
         if kind == "CDL":
             cdl = models.CDL(letter, self.delay_spread, carrier, user, station, **speeds)
             return cdl(count, num_slots, rate)
@@ -91,16 +127,20 @@ class SionnaSource:
 
 @contextmanager
 def _seeded_sionna(seed: int) -> Iterator[Any]:
-    """Sionna's channel package, on the CPU; its global seed, stream and device are put back."""
+    """Sionna's channel package, on the CPU; its stream and its device are put back.
+
+    Sionna's own `config.seed` would reseed every GPU too.
+    """
     try:
         import sionna.phy.channel.tr38901
     except ImportError:
         raise missing_extra("a 3GPP channel", "sionna") from None
     config = sionna.phy.config
-    old_seed, device, stream = config.seed, config.device, config.torch_rng("cpu").get_state()
-    config.seed, config.device = seed, "cpu"
+    device, stream = config.device, config.torch_rng("cpu")
+    state, config.device = stream.get_state(), "cpu"
+    stream.manual_seed(seed)
     try:
         yield sionna.phy.channel
     finally:
-        config.seed, config.device = old_seed, device
-        config.torch_rng("cpu").set_state(stream)
+        config.device = device
+        stream.set_state(state)

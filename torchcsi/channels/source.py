@@ -6,8 +6,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchcsi.channels.markov import MarkovChannel
+from torchcsi.channels.markov import MarkovChannel, shared_sample
 from torchcsi.channels.multipath import response_to_taps, taps_to_response
+from torchcsi.checks import require
 from torchcsi.tensors import energy, peak
 
 
@@ -82,9 +83,11 @@ class ChannelSource(Protocol):
 
 @dataclass(frozen=True)
 class MarkovSource:
-    """The paper's channel as a source."""
+    """The paper's channel; `share` of the taps is common to `group` consecutive channels."""
 
     model: MarkovChannel
+    group: int = 1
+    share: float = 1.0
 
     size = None
 
@@ -93,7 +96,33 @@ class MarkovSource:
         return self.model.activity * self.model.num_taps
 
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
+        if self.group > 1:
+            sizes = (count, num_slots, self.group, self.share)
+            return Channels(shared_sample(self.model, *sizes, generator))
         return Channels(self.model.sample(count, num_slots, generator=generator))
+
+
+class TensorSource:
+    """Responses [B channels, T slots, M antennas, N subcarriers] as a source."""
+
+    power = 1.0
+
+    def __init__(self, response: Tensor) -> None:
+        require(
+            isinstance(response, Tensor) and response.ndim == 4 and response.is_complex(),
+            "channels must be a model's name, a file, or complex responses [B, T, M, N]",
+        )
+        require(
+            response.numel() and response.isfinite().all(), "the channels are empty or hold NaN"
+        )
+        self.response, self.shape, self.size = (
+            response.detach().cpu(),
+            response.shape,
+            len(response),
+        )
+
+    def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
+        return unit_power(self.response[(first + torch.arange(count)) % self.size, :num_slots])
 
 
 def unit_power(response: Tensor) -> Channels:

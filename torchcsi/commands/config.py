@@ -1,13 +1,13 @@
 """YAML configs, turned into the flags they stand for, so that both are checked alike."""
 
 import dataclasses
-import difflib
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from torchcsi.checks import InputError, require
+from torchcsi.options import require_known
 
 _MAX_BYTES = 2**20
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -31,9 +31,7 @@ def config_flags(path: Path, settings: type) -> list[str]:
     flags, seen = [], set()
     for key, node in root.value:
         name = _text(key, path, "a key").replace("-", "_")
-        close = difflib.get_close_matches(name, fields, 1)
-        hint = f"; did you mean {close[0]!r}?" if close else ""
-        require(name in fields, f"{path}: unknown key {name!r}{hint}")
+        require_known(name, fields, f"{path}: unknown key")
         require(name not in seen, f"{path}: the key {name!r} is repeated")
         seen.add(name)
         flags += _flag(name, fields[name].type, node, path)

@@ -1,40 +1,97 @@
 """The `torchcsi` command. A command's code is imported only after its flags are parsed."""
 
+import codecs
 import contextlib
-import importlib
 import io
 import re
+import signal
 import sys
+import threading
+import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torchcsi
-from torchcsi import settings
-from torchcsi.checks import InputError, missing_extra, require
+from torchcsi.checks import InputError, Terminated, missing_extra, require
+from torchcsi.commands.decode import DecodeFlags
+from torchcsi.commands.encode import EncodeFlags
+from torchcsi.commands.estimator import EstimatorFlags
+from torchcsi.commands.feedback import FeedbackFlags
+from torchcsi.commands.help import help_text
+from torchcsi.commands.inspect import InspectFlags
+from torchcsi.commands.nmse import NmseFlags
+from torchcsi.commands.pilots import PilotsFlags
+from torchcsi.commands.rate import RateFlags
+from torchcsi.commands.recover import RecoverFlags
+from torchcsi.commands.speed import SpeedFlags
 
-_COMMANDS: dict[str, tuple[Any, str, str]] = {
-    "nmse": (settings.NmseSettings, "experiments.sweep", "run_sweep"),
-    "rate": (settings.RateSettings, "experiments.sweep", "run_sweep"),
-    "recover": (settings.RecoverSettings, "experiments.recover", "recover"),
-    "inspect": (settings.InspectSettings, "experiments.inspection", "inspect_file"),
-    "pilots": (settings.TrainSettings, "learning.train", "train"),
-    "speed": (settings.SpeedSettings, "benchmark.run", "run_benchmark"),
+COMMANDS: dict[str, Any] = {
+    "nmse": NmseFlags,
+    "rate": RateFlags,
+    "feedback": FeedbackFlags,
+    "encode": EncodeFlags,
+    "decode": DecodeFlags,
+    "recover": RecoverFlags,
+    "inspect": InspectFlags,
+    "pilots": PilotsFlags,
+    "estimator": EstimatorFlags,
+    "speed": SpeedFlags,
 }
 _EXTRAS = {"lightning": "train", "tensorboard": "train"}
-_CONFIG_HELP = "--config FILE reads flags from YAML; flags that are typed win."
+_PLAIN = {"±": "+-", "×": "x", "·": "*", "ρ": "rho", "μ": "mu", "π": "pi", "σ": "sigma"}
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command; returns the exit status."""
     try:
-        _run(sys.argv[1:] if arguments is None else arguments)
+        with _any_encoding(), _stopping_on_sigterm():
+            _run(sys.argv[1:] if arguments is None else arguments)
     except (InputError, OSError) as error:
         print(f"torchcsi: error: {' '.join(str(error).split())}", file=sys.stderr)
         return 2
+    except Terminated:
+        print("torchcsi: terminated", file=sys.stderr)
+        return 128 + signal.SIGTERM
     except KeyboardInterrupt:
         print("torchcsi: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _spelled_out(error: Any) -> tuple[str, int]:
+    text = "".join(_PLAIN.get(x, x) for x in error.object[error.start : error.end])
+    return unicodedata.normalize("NFKD", text).encode("ascii", "replace").decode(), error.end
+
+
+@contextlib.contextmanager
+def _any_encoding() -> Iterator[None]:
+    """What the output's encoding lacks is spelled out in ASCII."""
+    codecs.register_error("torchcsi", _spelled_out)
+    streams = {x: x.errors for x in (sys.stdout, sys.stderr) if isinstance(x, io.TextIOWrapper)}
+    for stream in streams:
+        stream.reconfigure(errors="torchcsi")
+    try:
+        yield
+    finally:
+        for stream, errors in streams.items():
+            stream.reconfigure(errors=errors)
+
+
+@contextlib.contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """SIGTERM unwinds like Ctrl-C, so that no half-written file or worker is left behind."""
+
+    def stop(*_: Any) -> None:
+        raise Terminated
+
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, stop) if in_main else None
+    try:
+        yield
+    finally:
+        if in_main:
+            signal.signal(signal.SIGTERM, previous)
 
 
 def _run(arguments: list[str]) -> None:
@@ -44,22 +101,25 @@ def _run(arguments: list[str]) -> None:
     elif command in ("-h", "--help"):
         print("usage: torchcsi COMMAND [FLAGS]    (torchcsi COMMAND --help lists the flags)\n")
         print("Downlink channel acquisition for FDD massive MIMO-OFDM.\n")
-        print("\n".join(f"  {name:9}{kind.__doc__}" for name, (kind, *_) in _COMMANDS.items()))
+        print("\n".join(f"  {name:11}{kind.__doc__}" for name, kind in COMMANDS.items()))
     else:
-        require(command in _COMMANDS, f"unknown command {command!r}; use {', '.join(_COMMANDS)}")
-        kind, module, function = _COMMANDS[command]
-        parsed = _parse(command, kind, arguments[1:])
+        require(command in COMMANDS, f"unknown command {command!r}; use {', '.join(COMMANDS)}")
+        if {"-h", "--help"} & set(arguments):
+            print(help_text(command, COMMANDS[command]))
+            return
+        flags = parse_flags(command, arguments[1:])
         try:
-            job = getattr(importlib.import_module(f"torchcsi.{module}"), function)
+            flags.run()
         except ModuleNotFoundError as error:
             extra = _EXTRAS.get((error.name or "").partition(".")[0])
             raise error if extra is None else missing_extra(f"'{command}'", extra) from None
-        job(parsed)
 
 
-def _parse(command: str, kind: Any, arguments: list[str]) -> Any:
+def parse_flags(command: str, arguments: list[str]) -> Any:
+    """The command's record of flags."""
     import tyro
 
+    kind = COMMANDS[command]
     arguments = _with_config(kind, arguments)
 
     def parse(default: Any) -> Any:
@@ -70,7 +130,6 @@ def _parse(command: str, kind: Any, arguments: list[str]) -> Any:
                     kind,
                     args=arguments,
                     prog=f"torchcsi {command}",
-                    description=f"{kind.__doc__} {_CONFIG_HELP}",
                     default=default,
                 )
         except SystemExit as stop:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsi.checks import require_range
-from torchcsi.estimators.offgrid.angle_delay import AngleDelay
+from torchcsi.channels.array import AntennaArray, fitting_array
+from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import (
     Estimate,
     Estimator,
@@ -18,14 +18,15 @@ from torchcsi.estimators.base import (
     unflatten,
 )
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.offgrid.structure import departs_from_taps
 from torchcsi.estimators.tracking.tracker import Tracker
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator, transmit
 from torchcsi.tensors import abs2, energy, peak, rows_where, seeded
 
-UNEXPLAINED_LIMIT = 0.1
+UNEXPLAINED_LIMIT = 0.1  # -10 dB, above which an estimate is of little use for precoding
 _FAILURE = 0.25  # share of the received power that a prediction misses
-_HOLD_OUT_EVERY = 8
+_HOLD_OUT_EVERY = 8  # more held pilots judge better, but judge a fit less like the final one
 _SMALL_PROBLEM = 512  # coefficients, up to which trying both costs little
 
 
@@ -59,9 +60,13 @@ class Auto:
 
     Attributes:
         noise_var: noise variance of one pilot; learned if None.
+        array: the panel; a line if None.
+        user_antennas: R; above one, y is [..., R, T, P], and a user's antennas share the choice.
     """
 
     noise_var: float | None = None
+    array: AntennaArray | str | None = None
+    user_antennas: int = 1
 
     def __post_init__(self) -> None:
         require_range("noise_var", self.noise_var or 0, 0)
@@ -85,7 +90,17 @@ class Auto:
         first = slot_operator(theta, 0)
         require_range("for method auto, the number of pilots", first.num_pilots, 2)
         on_grid: Estimator = Tracker(noise_var=self.noise_var) if num_slots > 1 else SCoSaMP()
-        off_grid = AngleDelay(noise_var=self.noise_var)
+        array, group = fitting_array(self.array, first.num_antennas), self.user_antennas
+        require(group == 1 or leading[-1:] == (group,), f"y must be [..., {group} antennas, T, P]")
+        bayesian = AngleDelay(noise_var=self.noise_var, array=array, user_antennas=group)
+
+        def off_grid(y: Tensor, theta: Operators) -> Estimate:
+            found = bayesian(y.unflatten(0, (-1, group)), theta)
+            return combine([found], lambda one: one[0].flatten(0, 1))
+
+        def by_user(mask: Tensor) -> Tensor:
+            return mask.view(-1, group).any(1).repeat_interleave(group)
+
         check = _HoldOut(y, theta)
 
         estimate = replace(on_grid(y, theta), support=None, iterations=None)
@@ -94,14 +109,14 @@ class Auto:
         small = first.num_antennas * first.num_taps <= _SMALL_PROBLEM
         # Few pilots hide the structure too; then only the failure of the first choice shows.
         failed = misses[:, num_slots // 2 :].mean((1, 2)) > _FAILURE * check.received.mean(1)
-        tried = rows_where((departs | small | failed) & (check.scale > 0))
+        tried = rows_where(by_user((departs | small | failed) & (check.scale > 0)))
         chosen = tried[:0]
         if len(tried):
             rival = check.misses(off_grid, tried)
             gain = (misses[tried] - rival)[:, num_slots // 2 :].mean(1)
             margin = gain.std(1, correction=0) / gain.shape[1] ** 0.5
             # Noise hides small differences; the structure seen then decides.
-            better = gain.mean(1) > torch.where(departs[tried], -margin, margin)
+            better = by_user(gain.mean(1) > torch.where(departs[tried], -margin, margin))
             chosen = tried[better]
             misses[chosen] = rival[better]
         if len(chosen):

@@ -1,6 +1,7 @@
 """The plumbing of estimators that carry a state from slot to slot."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import torch
@@ -11,7 +12,7 @@ from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 
 State = TypeVar("State")
 
-_CHUNK_ENTRIES = 2**19
+_CHUNK_ENTRIES = 2**19  # taps of the users run at once; more leave the cache
 
 
 class RecursiveEstimator(ABC, Generic[State]):
@@ -26,16 +27,27 @@ class RecursiveEstimator(ABC, Generic[State]):
     def __call__(self, y: Tensor, theta: Operators) -> Estimate:
         """Estimate each slot of `y` [..., T slots, P] from it and those before, from cold."""
         count_slots(y, theta)
-        first = slot_operator(theta, 0)
-        step = max(1, _CHUNK_ENTRIES // (first.num_antennas * first.num_taps))
-        chunks = [self.continue_from(part, theta)[0] for part in y.reshape(-1, *y.shape[-2:]).split(step)]
+        step = self.chunk_rows(y, slot_operator(theta, 0))
+        chunks = [
+            run_slots(self.step, part, theta)[0]
+            for part in y.reshape(-1, *y.shape[-2:]).split(step)
+        ]
         return unflatten(combine(chunks, torch.cat), y.shape[:-2])
 
-    def continue_from(
-        self, y: Tensor, theta: Operators, state: State | None = None
-    ) -> tuple[Estimate, State | None]:
-        slots = []
-        for t in range(y.shape[1]):
-            estimate, state = self.step(y[:, t], slot_operator(theta, t), state)
-            slots.append(estimate)
-        return combine(slots, lambda column: torch.stack(column, 1)), state
+    def chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
+        """How many of the channels of `y` [..., T, P] to run at once."""
+        return max(1, _CHUNK_ENTRIES // (theta.num_antennas * theta.num_taps))
+
+
+def run_slots(
+    step: Callable[..., tuple[Estimate, State]],
+    y: Tensor,
+    theta: Operators,
+    state: State | None = None,
+) -> tuple[Estimate, State | None]:
+    """Run `step` over the slots of `y` [B, T, P]; returns the estimates and the last state."""
+    slots = []
+    for t in range(y.shape[1]):
+        estimate, state = step(y[:, t], slot_operator(theta, t), state)
+        slots.append(estimate)
+    return combine(slots, lambda column: torch.stack(column, 1)), state

@@ -1,54 +1,45 @@
-"""`torchcsi recover`: a measurement file in, channel estimates out, a piece at a time."""
+"""A measurement file in, channel estimates out, a piece at a time."""
 
 import math
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchcsi.checks import require, require_range
-from torchcsi.estimators.offgrid.angle_delay import AngleDelay
+from torchcsi.checks import require
+from torchcsi.devices import choose_device
 from torchcsi.estimators.auto import Auto, Diagnosis, describe_doubt
-from torchcsi.estimators.base import Estimate, Estimator, SlotEstimator
-from torchcsi.estimators.greedy.cosamp import CoSaMP
-from torchcsi.estimators.baselines.covariance import CovarianceLMMSE
-from torchcsi.estimators.greedy.omp import OMP
-from torchcsi.estimators.baselines.oracle import LeastSquares
-from torchcsi.estimators.greedy.scosamp import SCoSaMP
-from torchcsi.estimators.tracking.tracker import Tracker
-from torchcsi.estimators.tracking.state import TrackerState
-from torchcsi.sweeps.setup import choose_device
-from torchcsi.io.containers.arrays import ArrayFile
-from torchcsi.io.meaning.channel_file import ChannelFile
+from torchcsi.estimators.base import Estimate, combine
+from torchcsi.estimators.recursive import run_slots
+from torchcsi.estimators.registry import KINDS
+from torchcsi.estimators.told import Told
 from torchcsi.io.formats.estimate_file import Piece, write_estimates
 from torchcsi.io.meaning.measurement_file import MeasurementFile
 from torchcsi.sensing.operator import Operators, PilotOperator
-from torchcsi.settings import RecoverSettings
-from torchcsi.tensors import abs2, energy, phasors
+from torchcsi.tensors import phasors
 
-_PIECE_ENTRIES = 2**23
-_TRAINING_CHANNELS = 1024
+_PIECE_ENTRIES = 2**23  # of the estimates held at once: 64 MiB
 
 
-def recover(settings: RecoverSettings) -> None:
-    """Estimate, write `settings.out`, and say what was done."""
-    inputs = [path for path in (settings.input, settings.pilots, settings.train_channels) if path]
-    require(
-        settings.out.resolve() not in [path.resolve() for path in inputs],
-        f"--out would overwrite the input {settings.out}",
-    )
-    job = _Recovery(settings, MeasurementFile(settings))
+def recover(
+    file: MeasurementFile, method: str, told: Told, out: Path, domain: str, device: str
+) -> None:
+    """Estimate with the registered `method`, write `out`, and say what was done.
+
+    `domain` is "delay" for L taps or "frequency" for N subcarriers.
+    """
+    job = _Recovery(file, method, told, domain, choose_device(device))
     first = job.operators[0]
-    width = first.num_taps if settings.domain == "delay" else first.num_subcarriers
-    dtype = job.file.y.read(0, 1, slot=slice(1)).numpy().dtype
-    write_estimates(
-        settings.out, job.pieces(), job.file.leading, (first.num_antennas, width), dtype
-    )
-    job.tally.show(settings, [*job.file.leading, first.num_antennas, width])
+    width = first.num_taps if domain == "delay" else first.num_subcarriers
+    dtype = file.y.read(0, 1, slot=slice(1)).numpy().dtype
+    write_estimates(out, job.pieces(), file.leading, (first.num_antennas, width), dtype)
+    job.tally.show(method, out, [*file.leading, first.num_antennas, width])
 
 
 @dataclass
@@ -59,11 +50,11 @@ class _Tally:
     energy: float = 0.0
     dropped: float = 0.0
 
-    def show(self, settings: RecoverSettings, shape: list[int]) -> None:
+    def show(self, method: str, out: Path, shape: list[int]) -> None:
         total = sum(self.chosen.values())
         counts = ", ".join(f"{name} for {count}" for name, count in self.chosen.items())
         chose = f" chose {counts} of {total} channels" if total else ""
-        print(f"Method {settings.method}{chose}; wrote h {shape} to {settings.out}")
+        print(f"Method {method}{chose}; wrote h {shape} to {out}")
         if self.error > 0 and self.energy > 0:
             print(f"Expected NMSE: {10 * math.log10(self.error / self.energy):.1f} dB")
         if self.doubtful:
@@ -75,31 +66,37 @@ class _Tally:
             )
 
 
+def _total(values: Tensor) -> float:
+    """Σ|x|², in double precision since gains may be 1e-20."""
+    return float(torch.linalg.vector_norm(torch.view_as_real(values), dtype=torch.float64)) ** 2
+
+
 def _warn(message: str) -> None:
     print(f"torchcsi: warning: {message}", file=sys.stderr)
 
 
 class _Recovery:
-    def __init__(self, settings: RecoverSettings, file: MeasurementFile) -> None:
-        self.settings, self.file, self.tally = settings, file, _Tally()
-        self.device = choose_device(settings.device)
+    def __init__(
+        self, file: MeasurementFile, method: str, told: Told, domain: str, device: torch.device
+    ) -> None:
+        self.file, self.domain, self.device, self.tally = file, domain, device, _Tally()
         self.operators = [PilotOperator(pilots, file.num_taps) for pilots in file.pilots]
-        self.estimator = _estimator(settings, self.operators[0], file.noise_var)
-        self._state: TrackerState | None = None
+        self.kind, self.group = KINDS[method], told.user_antennas
+        self.estimator: Any = self.kind.build(told)
+        self._state: Any = None
+        require(
+            file.y.shape[0] % self.group == 0,
+            f"the {file.y.shape[0]} channels do not divide into users of {self.group} antennas",
+        )
 
     def pieces(self) -> Iterator[Piece]:
         """Runs of channel slots in the order of y."""
         num_channels, num_slots, _ = self.file.y.shape
-        first, method = self.operators[0], self.settings.method
-        whole_band = self.settings.domain == "frequency" or method in (
-            "auto",
-            "angle-delay",
-            "lmmse",
-        )
+        first, whole_band = self.operators[0], self.domain == "frequency" or self.kind.whole_band
         width = first.num_subcarriers if whole_band else 4 * first.num_taps
         at_once = max(1, _PIECE_ENTRIES // (first.num_antennas * width))
-        rows = max(1, at_once // num_slots)
-        streams = isinstance(self.estimator, SlotEstimator | Tracker)
+        rows = self.group * max(1, at_once // (num_slots * self.group))
+        streams = self.kind.needs != "all"
         span = at_once if streams else num_slots
         with tqdm(total=num_channels * num_slots, unit="slot", delay=2, disable=None) as bar:
             for start in range(0, num_channels, rows):
@@ -118,9 +115,12 @@ class _Recovery:
 
     def _estimate(self, y: Tensor, theta: Operators) -> tuple[Estimate, Diagnosis | None]:
         if isinstance(self.estimator, Auto):
-            return self.estimator.diagnose(y, theta)
-        if isinstance(self.estimator, Tracker):
-            estimate, self._state = self.estimator.continue_from(y, theta, self._state)
+            users = y.unflatten(0, (-1, self.group)) if self.group > 1 else y
+            estimate, diagnosis = self.estimator.diagnose(users, theta)
+            flat = combine([estimate], lambda one: one[0].flatten(0, users.ndim - 3))
+            return flat, Diagnosis(*(x.flatten() for x in diagnosis))
+        if hasattr(self.estimator, "step"):
+            estimate, self._state = run_slots(self.estimator.step, y, theta, self._state)
             return estimate, None
         return self.estimator(y, theta), None
 
@@ -129,12 +129,12 @@ class _Recovery:
         piece = {name: x.flatten().numpy(force=True) for name, x in fields.items() if x is not None}
         piece["h"] = self._channel(estimate).flatten(0, 1).numpy(force=True)
         if estimate.error_var is not None:
-            kept = whole = float(energy(estimate.channel.to(torch.complex128), 4))
+            kept = whole = _total(estimate.channel)
             if estimate.response is not None:
-                whole = float(abs2(estimate.response.to(torch.complex128)).mean(-1).sum())
+                whole = _total(estimate.response) / estimate.response.shape[-1]
             self.tally.error += float(estimate.error_var.double().sum())
             self.tally.energy += whole
-            self.tally.dropped += (whole - kept) * (self.settings.domain == "delay")
+            self.tally.dropped += (whole - kept) * (self.domain == "delay")
         if diagnosis is not None:
             on_grid = "tracker" if self.file.y.shape[1] > 1 else "s-cosamp"
             names = np.where(diagnosis.off_grid.numpy(force=True), "angle-delay", on_grid)
@@ -149,8 +149,8 @@ class _Recovery:
 
     def _channel(self, estimate: Estimate) -> Tensor:
         size, taps = self.operators[0].num_subcarriers, estimate.channel
-        shifted = self.settings.subcarrier_order == "fft"
-        if self.settings.domain == "frequency":
+        shifted = self.file.subcarrier_order == "fft"
+        if self.domain == "frequency":
             response = estimate.frequency_response(size)
             return torch.fft.ifftshift(response, -1) if shifted else response
         if not shifted:
@@ -158,44 +158,3 @@ class _Recovery:
         # The taps whose plain FFT is the response in the user's order.
         turns = torch.arange(taps.shape[-1], device=taps.device).double() * (size // 2) / size
         return taps * phasors(turns, taps.dtype)
-
-
-def _estimator(settings: RecoverSettings, theta: PilotOperator, noise: float | None) -> Estimator:
-    method, sparsity = settings.method, settings.sparsity
-    require(
-        sparsity is None or method in ("s-cosamp", "cosamp", "omp"),
-        f"--sparsity is for s-cosamp, cosamp and omp, not {method}",
-    )
-    require(
-        (settings.train_channels is not None) == (method == "lmmse"),
-        "--method lmmse and --train-channels go together",
-    )
-    require_range("sparsity", sparsity or 0, 0, theta.num_taps)
-    if settings.train_channels is not None:
-        require(
-            settings.train_axes or "tau" in ArrayFile(settings.train_channels),
-            f"{settings.train_channels} holds {ArrayFile(settings.train_channels).contents}; "
-            "name the axes with --train-axes, and the array with --train-variable",
-        )
-        file = ChannelFile(
-            settings.train_channels,
-            variable=settings.train_variable,
-            axes=settings.train_axes,
-            subcarrier_order=settings.subcarrier_order,
-            num_subcarriers=theta.num_subcarriers,
-            subcarrier_spacing=settings.subcarrier_spacing,
-        )
-        return CovarianceLMMSE(file.sample(_TRAINING_CHANNELS))
-    if method in ("cosamp", "omp"):
-        require(sparsity is not None, f"--method {method} needs --sparsity")
-        return (CoSaMP if method == "cosamp" else OMP)(
-            sparsity=(sparsity or 0) * theta.num_antennas
-        )
-    estimators: dict[str, Estimator] = {
-        "auto": Auto(noise_var=noise),
-        "s-cosamp": SCoSaMP(sparsity=sparsity),
-        "tracker": Tracker(noise_var=noise),
-        "angle-delay": AngleDelay(noise_var=noise),
-        "ls": LeastSquares(),
-    }
-    return estimators[method]

@@ -1,1 +1,1 @@
-"""Pilot learning; the only package that imports Lightning."""
+"""Training of pilots and of the learned estimator; the only package that imports Lightning."""

@@ -13,22 +13,16 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchcsi.checks import require
 from torchcsi.io.atomic import atomic_write
-from torchcsi.io.formats.records import identity, require_same
 from torchcsi.io.containers.torch_files import load_weights
-from torchcsi.settings import TrainSettings
+from torchcsi.io.formats.records import Record, require_same
 
 FORMAT_VERSION = 1
 
-_NO_EFFECT = (
-    *("out", "resume", "device", "quick", "validate_every", "test_trials", "test_snrs"),
-    *("polish_passes", "polish_trials"),
-)
 
-
-def require_resumable(settings: TrainSettings, path: Path) -> None:
+def require_resumable(now: Record, path: Path) -> None:
     """Refuse a checkpoint that is not one, or that other settings made."""
     require(path.is_file(), f"{path} is not a file")
-    saved = load_weights(path)
+    saved = load_weights(path, mapped=False)
     header = saved.get("torchcsi") if isinstance(saved, dict) else None
     require(isinstance(header, dict), f"{path} is not a checkpoint of torchcsi")
     assert header is not None
@@ -36,8 +30,8 @@ def require_resumable(settings: TrainSettings, path: Path) -> None:
         header.get("format_version") == FORMAT_VERSION,
         f"{path} has format {header.get('format_version')}; this torchcsi reads {FORMAT_VERSION}",
     )
-    now = identity(settings, _NO_EFFECT)
-    require_same(header["settings"], now, f"the run in {path}", "Pass the old settings to resume")
+    saved = {"trains": "pilots", **header["settings"]}
+    require_same(saved, now, f"the run in {path}", "Pass the old settings, or another --out")
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -50,35 +44,45 @@ class SafeCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return load_weights(Path(path))
+        return load_weights(Path(path), mapped=False)
 
 
 class Checkpoints(Callback):
-    """Saves at each validation, and turns Ctrl-C into a stop between two steps."""
+    """Saves at each validation, and turns Ctrl-C and SIGTERM into a stop between two steps."""
 
-    def __init__(self, settings: TrainSettings) -> None:
-        self.path = settings.out / "last.ckpt"
-        self.header = {"format_version": FORMAT_VERSION, "settings": identity(settings, _NO_EFFECT)}
-        self._interrupted = False
+    def __init__(self, folder: Path, identity: Record) -> None:
+        self.path = folder / "last.ckpt"
+        self.header = {"format_version": FORMAT_VERSION, "settings": identity}
+        self.signal: int | None = None
 
     @contextmanager
-    def catching_interrupts(self) -> Iterator[None]:
-        """Inside, Ctrl-C waits for the step to end; a second one does not."""
-
-        def note(*_: Any) -> None:
-            self._interrupted = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-        main = threading.current_thread() is threading.main_thread()
-        previous = signal.signal(signal.SIGINT, note) if main else None
+    def catching_signals(self) -> Iterator[None]:
+        """Inside, a signal waits for the step to end; a second Ctrl-C does not."""
+        previous = self._catch()
         try:
             yield
         finally:
-            if main:
-                signal.signal(signal.SIGINT, previous)
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def _catch(self) -> dict[int, Any]:
+        def note(number: int, _: Any) -> None:
+            self.signal = number
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        if threading.current_thread() is not threading.main_thread():
+            return {}
+        return {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def on_sanity_check_start(self, *_: Any) -> None:
+        # Lightning has put in its own handler by now, which exits with status 0 and saves nothing.
+        self._catch()
+
+    on_train_start = on_sanity_check_start
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        trainer.should_stop = trainer.strategy.reduce_boolean_decision(self._interrupted, all=False)
+        signalled = self.signal is not None
+        trainer.should_stop = trainer.strategy.reduce_boolean_decision(signalled, all=False)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.sanity_checking:

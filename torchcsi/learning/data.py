@@ -1,54 +1,47 @@
-"""The data module: channels drawn on the fly or read from a file."""
+"""Batches that are addressed by number, so that a resumed run has no loader state to restore."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
-from torch.utils.data import DataLoader, Dataset
-
-from torchcsi.learning.task import TRAIN, VALIDATION, Batch, Task
+from lightning_utilities import apply_to_collection
+from torch import Tensor
+from torch.utils.data import DataLoader
 
 
 class _TrainingBatches:
-    """A batch depends only on the step and the rank, so there is no state to save."""
+    def __init__(self, batch: Callable[[int], Any], trainer: Trainer) -> None:
+        self.batch, self.trainer = batch, trainer
 
-    def __init__(self, task: Task, trainer: Trainer) -> None:
-        self.task, self.trainer = task, trainer
-
-    def __iter__(self) -> Iterator[Batch]:
-        trainer, size = self.trainer, self.task.settings.batch_size
+    def __iter__(self) -> Iterator[Any]:
+        trainer = self.trainer
         for step in itertools.count(trainer.global_step):
-            number = step * trainer.world_size + trainer.global_rank
-            yield self.task.draw(TRAIN, number * size, size)
+            yield self.batch(step * trainer.world_size + trainer.global_rank)
 
 
-class _ValidationBatches(Dataset[Batch]):
-    def __init__(self, task: Task) -> None:
-        self.task, self.runs = task, task.runs(task.settings.validation_trials)
+class NumberedBatches(LightningDataModule):
+    """Each rank trains on its own batches; all validate on the same `num_validation`."""
 
-    def __len__(self) -> int:
-        return len(self.runs)
-
-    def __getitem__(self, index: int) -> Batch:
-        return self.task.draw(VALIDATION, *self.runs[index])
-
-
-class ChannelData(LightningDataModule):
-    """Each rank trains on its own channels; all validate on the same ones."""
-
-    def __init__(self, task: Task) -> None:
+    def __init__(
+        self, training: Callable[[int], Any], validation: Callable[[int], Any], num_validation: int
+    ) -> None:
         super().__init__()
-        self.task = task
+        self._training, self._validation, self._count = training, validation, num_validation
 
-    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Lightning's precision setting leaves complex tensors alone."""
-        double = self.task.settings.precision == "64-true"
-        return Batch(*(part.to(torch.complex128) for part in batch)) if double else batch
+        if self.trainer is None or self.trainer.precision != "64-true":
+            return batch
+        return apply_to_collection(
+            batch, Tensor, lambda x: x.to(torch.complex128) if x.is_complex() else x
+        )
 
     def train_dataloader(self) -> _TrainingBatches:
         assert self.trainer is not None
-        return _TrainingBatches(self.task, self.trainer)
+        return _TrainingBatches(self._training, self.trainer)
 
-    def val_dataloader(self) -> DataLoader[Batch]:
-        return DataLoader(_ValidationBatches(self.task), batch_size=None)
+    def val_dataloader(self) -> DataLoader[Any]:
+        numbers: Any = range(self._count)
+        return DataLoader(numbers, batch_size=None, collate_fn=self._validation)

@@ -3,6 +3,10 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
+
+from torchcsi.io.formats.records import Record
+from torchcsi.reports.measured import Measured
 from torchcsi.reports.plots import (
     COLOURS,
     MARKERS,
@@ -11,16 +15,20 @@ from torchcsi.reports.plots import (
     new_figure,
     save_figure,
 )
-from torchcsi.reports.results import Results
-from torchcsi.io.formats.records import Record
 
 _X_LABELS = {"snr": "SNR (dB)", "overhead": "Overhead (%)", "bits": "Feedback bits a slot"}
-_LINES = {"joint": "-", "conventional": ":", "differential": "--", "adaptive": "-."}
-_BOUNDS = {"oracle-ls": "0.75", "oracle-lmmse": "0.55", "oracle-kalman": "k", "perfect": "k"}
+_LINES = {"joint": "-", "conventional": ":", "differential": "--", "adaptive": "-.", "burst": "-."}
+_BOUNDS = {
+    "oracle-ls": "0.75",
+    "oracle-lmmse": "0.55",
+    "oracle-kalman": "k",
+    "oracle-paths": "k",
+    "perfect": "k",
+}
 _FAMILIAR = ("s-cosamp", "tracker", "cosamp", "j-omp", "kalman")
 
 
-def draw_figures(results: Results, folder: Path) -> None:
+def draw_figures(results: Measured, folder: Path) -> None:
     """Write every figure of the sweep into `folder`."""
     record = results.record
     for curve in record["curves"]:
@@ -28,12 +36,8 @@ def draw_figures(results: Results, folder: Path) -> None:
         size = (5.5 + 4 * len(panels), 5)
         figure, axes = new_figure(record["description"], 1, len(panels), size)
         for panel, (title, points) in zip(axes, panels.items(), strict=True):
-            for method, label in results.labels.items():
-                x = [_x(results, curve, point, method) for point in points]
-                values = [results.value(point, method) for point in points]
-                draw_curve(panel, x, values, label, **_style(results, method))
+            draw_panel(panel, results, curve, points)
             panel.set_title(f"{title}; bars are 95% intervals", fontsize=10)
-            panel.set_xlabel(_X_LABELS[curve])
             if panel is not axes[0]:
                 panel.sharey(axes[0])
         axes[0].autoscale()
@@ -44,13 +48,22 @@ def draw_figures(results: Results, folder: Path) -> None:
         _draw_snapshot(record, folder)
 
 
-def _x(results: Results, curve: str, point: Record, method: str) -> float:
+def draw_panel(axes: Axes, results: Measured, curve: str, points: list[Record]) -> None:
+    """Each method's line through the `points` of a curve."""
+    for method, label in results.labels.items():
+        x = [_x(results, curve, point, method) for point in points]
+        values = [results.value(point, method) for point in points]
+        draw_curve(axes, x, values, label, **_style(results, method))
+    axes.set_xlabel(_X_LABELS[curve])
+
+
+def _x(results: Measured, curve: str, point: Record, method: str) -> float:
     if curve == "bits":
         return results.feedback_bits(point, method) or 0
     return point["snr"] if curve == "snr" else 100 * results.spent(point, method)
 
 
-def _style(results: Results, method: str) -> dict[str, Any]:
+def _style(results: Measured, method: str) -> dict[str, Any]:
     """A colour for each estimator and a line for each scheme; bounds are thin and grey."""
     scheme = results.record["methods"][method]["scheme"]
     estimator = method.removesuffix(f"@{scheme}")

@@ -1,96 +1,154 @@
-"""A finished sweep, as saved in its JSON file."""
+"""The results of a sweep: tables, plots and files."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import fmean
+from pathlib import Path
 from typing import Any
 
-from torchcsi.sweeps.summary import gap_interval, nmse_interval, rate_interval
-from torchcsi.io.formats.records import Record
+from matplotlib.axes import Axes
+
+from torchcsi.checks import require
+from torchcsi.io.containers.variables import readable
+from torchcsi.io.formats.records import Record, read_json, write_csv, write_json
 from torchcsi.metrics.intervals import Interval
+from torchcsi.reports.figures import draw_figures, draw_panel
+from torchcsi.reports.measured import Measured
+from torchcsi.reports.tables import table
+from torchcsi.sweeps.summary import smallest_overhead
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Results:
-    """Views of the record; a point is a dict with snr, overhead, bits and samples."""
+    """What `sweep` measured. It prints as tables.
+
+    Attributes:
+        record: all that its JSON file holds, with each trial's result.
+    """
 
     record: Record
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self.record["settings"]
+    def __repr__(self) -> str:
+        return _tables(Measured(self.record))
 
-    @property
-    def labels(self) -> dict[str, str]:
-        """Each method's label by its name."""
-        return {name: method["label"] for name, method in self.record["methods"].items()}
+    def rows(self) -> list[dict[str, Any]]:
+        """A row for each point and method, as `pandas.DataFrame` takes them; NMSE is in dB."""
+        return Measured(self.record).rows()
 
-    @property
-    def is_rate(self) -> bool:
-        return self.record["command"] == "rate"
+    def plot(self, axes: Axes | None = None, curve: str | None = None) -> Axes:
+        """Draw a line for each method with its 95% intervals, on `axes` or on a new figure.
 
-    @property
-    def quantity(self) -> str:
-        return (
-            f"Sum rate of {self.settings['users']} users (bit/s/Hz)"
-            if self.is_rate
-            else "NMSE (dB)"
+        `curve` is "overhead", "snr" or "bits"; by default the one with the most points.
+        """
+        curves, measured = self.record["curves"], Measured(self.record)
+        curve = curve or max(curves, key=lambda name: len(curves[name]), default="")
+        require(
+            curve in curves, f"these results have the curves {', '.join(curves)}: not {curve!r}"
+        )
+        if axes is None:
+            from matplotlib import pyplot
+
+            axes = pyplot.subplots()[1]
+        panels = measured.panels(curve)
+        for title, points in panels.items():
+            drawn = len(axes.lines)
+            draw_panel(axes, measured, curve, points)
+            for line in axes.lines[drawn:] if len(panels) > 1 else ():
+                line.set_label(f"{line.get_label()}; {title}")
+        axes.set_ylabel(measured.quantity)
+        axes.legend(frameon=False, fontsize=9)
+        return axes
+
+    def save(self, folder: str | Path) -> None:
+        """Write JSON, CSV and the figures into `folder`."""
+        folder, measured, name = Path(folder), Measured(self.record), self.record["command"]
+        extra = {"results": measured.rows(), "smallest_overhead": _targets(measured)}
+        write_json(folder / f"{name}.json", {**self.record, **extra})
+        write_csv(folder / f"{name}.csv", self.rows())
+        draw_figures(measured, folder)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Results":
+        """Read the JSON file of a sweep."""
+        results = cls(read_json(Path(path), "points", "curves", "methods", "settings"))
+        with readable(Path(path)):
+            repr(results)
+        return results
+
+
+def _tables(results: Measured) -> str:
+    record, settings = results.record, results.settings
+    slots = f"{record['slots']} slots, {record['scored_slots']} scored"
+    parts = [f"{record['description']}; {slots if record['slots'] > 1 else 'one slot'}"]
+    for curve in record["curves"]:
+        for fixed, points in results.panels(curve).items():
+            title = f"{results.quantity} with 95% intervals: {fixed}"
+            parts.append(_curve_table(results, title, curve, points, results.value))
+            if settings.get("subbands"):
+                parts.append(
+                    _curve_table(results, f"SGCS: {fixed}", curve, points, results.sgcs, 3)
+                )
+            if settings["reference"] and not results.is_rate:
+                title = f"Paired gap in dB to {results.labels[settings['reference']]}: {fixed}"
+                parts.append(_curve_table(results, title, curve, points, results.gap))
+    if targets := _targets(results):
+        goal = "{target_rate:g} bit/s/Hz" if results.is_rate else "{target_nmse:g} dB NMSE"
+        title = f"Smallest overhead for {goal.format(**settings)} at {settings['snr']:g} dB SNR"
+        rows = [[results.labels[name], found] for name, found in targets.items()]
+        parts.append(table(title, ["method", "overhead"], rows))
+    if (limit := settings["ci_width"]) is not None:
+        values = [results.value(p, name) for p in record["points"] for name in results.labels]
+        if wide := sum(not value.high - value.low <= limit for value in values):
+            parts.append(f"\n{wide} intervals are still wider than {limit:g} at --max-trials")
+    return "\n".join([*parts, "", _coverage(results)])
+
+
+def _coverage(results: Measured) -> str:
+    size, design = results.record["num_channels"], results.settings["pilots"]
+    points = results.record["points"]
+    trials = max(
+        (len(x.get("error", ())) for p in points for x in p["samples"].values()), default=0
+    )
+    drawn = ["noise"] + ["channels"] * (size != 1)
+    drawn += ["pilots"] * (not design and trials > results.dependence.block_trials)
+    text = f"Intervals cover the draws of: {', '.join(drawn)}."
+    if size == 1:
+        return f"{text} They hold for this one channel only."
+    return f"{text} The {size} channels given count as a random sample." if size else text
+
+
+def _curve_table(
+    results: Measured,
+    title: str,
+    curve: str,
+    points: list[Record],
+    measure: Callable[[Record, str], Interval],
+    digits: int = 1,
+) -> str:
+    def cell(point: Record, method: str) -> str:
+        spent = results.spent(point, method)
+        return measure(point, method).text(digits) + (
+            "" if spent == point["overhead"] else f" ({spent:.0%})"
         )
 
-    def panels(self, curve: str) -> dict[str, list[Record]]:
-        """The points of a curve, grouped by a description of what they hold fixed."""
-        panels: dict[str, list[Record]] = {}
-        for point in (self.record["points"][index] for index in self.record["curves"][curve]):
-            fixed = {
-                "overhead": f"{100 * point['overhead']:.3g}% overhead",
-                "snr": f"{point['snr']:g} dB SNR",
-                "bits": "analog feedback" if point["bits"] is None else f"{point['bits']} bits",
-            }
-            del fixed[curve]
-            panels.setdefault(", ".join(fixed.values()), []).append(point)
-        return panels
+    form = {"snr": "{snr:g} dB", "overhead": "{overhead:.1%}", "bits": "{bits} bits"}[curve]
+    header = ["method", *(form.format(**point).replace(".0%", "%") for point in points)]
+    rows = [[label, *(cell(p, name) for p in points)] for name, label in results.labels.items()]
+    return table(title, header, rows)
 
-    def value(self, point: Record, method: str) -> Interval:
-        """The rate in a rate sweep, else the NMSE."""
-        samples, size = point["samples"][method], self.record["num_channels"]
-        if self.is_rate:
-            return rate_interval(samples, size, self.settings["users"])
-        return nmse_interval(samples, size)
 
-    def gap(self, point: Record, method: str) -> Interval:
-        """The paired NMSE gap to the reference method."""
-        samples, size = point["samples"], self.record["num_channels"]
-        return gap_interval(samples[method], samples[self.settings["reference"]], size)
-
-    def spent(self, point: Record, method: str) -> float:
-        """The overhead that a method used; only the adaptive scheme chooses its own."""
-        if self.record["methods"][method]["scheme"] != "adaptive":
-            return point["overhead"]
-        return fmean(point["samples"][method]["overhead"])
-
-    def feedback_bits(self, point: Record, method: str) -> int | None:
-        """Bits a slot, or None for analog feedback."""
-        pilots = round(self.spent(point, method) * self.record["num_subcarriers"])
-        return point["bits"] and 2 * point["bits"] * pilots
-
-    def rows(self) -> list[Record]:
-        """One row for each point and method."""
-        return [self._row(point, name) for point in self.record["points"] for name in self.labels]
-
-    def _row(self, point: Record, method: str) -> Record:
-        samples = point["samples"][method]
-        intervals = {"rate" if self.is_rate else "nmse_db": self.value(point, method)}
-        if self.settings["reference"] and "error" in samples:
-            intervals["gap_db"] = self.gap(point, method)
-        row = {
-            "method": method,
-            "label": self.labels[method],
-            "snr_db": point["snr"],
-            "overhead": point["overhead"],
-            "overhead_spent": fmean(samples["overhead"]) if "overhead" in samples else None,
-            "bits": point["bits"],
-            "feedback_bits": self.feedback_bits(point, method),
-            "trials": max(len(x.get("error", ())) for x in point["samples"].values()),
-        }
-        for name, (value, low, high) in intervals.items():
-            row |= {name: value, f"{name}_low": low, f"{name}_high": high}
-        return row
+def _targets(results: Measured) -> dict[str, str]:
+    if "overhead" not in results.record["curves"]:
+        return {}
+    (points,) = results.panels("overhead").values()
+    sign = -1 if results.is_rate else 1
+    target = results.settings["target_rate" if results.is_rate else "target_nmse"]
+    if target is None:
+        return {}
+    return {
+        name: smallest_overhead(
+            [(results.spent(p, name), sign * results.value(p, name).value) for p in points],
+            sign * target,
+        )
+        for name in results.labels
+        if "error" in points[0]["samples"][name]
+    }

@@ -28,6 +28,11 @@ class _Correction(torch.autograd.Function):
         return ctx.solve(gradient), None
 
 
+def implicit_step(residual: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+    """Zeros that carry the gradient of a solution, given its `residual` b - Ax and A⁻¹."""
+    return _Correction.apply(residual, solve)
+
+
 class ImplicitRegression:
     """Fits to y [B, P], with gradients to y, the ridge and the pilot symbols.
 
@@ -61,4 +66,4 @@ class ImplicitRegression:
         taps = inverse(self._correlation)
         if not torch.is_grad_enabled():
             return taps
-        return taps + _Correction.apply(self.gradient(taps) - ridge * taps, inverse)
+        return taps + implicit_step(self.gradient(taps) - ridge * taps, inverse)

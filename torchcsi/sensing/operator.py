@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcsi.checks import require, require_memory, require_sizes
-from torchcsi.solvers.gram import Gram
 from torchcsi.sensing.pilots import Pilots
+from torchcsi.solvers.gram import Gram
 from torchcsi.solvers.split import split_gram
 from torchcsi.solvers.toeplitz import ToeplitzGram
 from torchcsi.tensors import phasors
@@ -36,7 +36,7 @@ class PilotOperator:
     def __call__(self, h: Tensor) -> Tensor:
         """Θh: taps [..., M antennas, L taps] to pilots [..., P]."""
         theta = self.matching(h, "h", self.num_antennas, self.num_taps)
-        return (h @ theta._fourier.T * theta.pilots.symbols.T).sum(-2)
+        return (h @ theta.fourier.T * theta.pilots.symbols.T).sum(-2)
 
     def sample(self, response: Tensor) -> Tensor:
         """Pilots [..., P] received through a response [..., M antennas, N subcarriers]."""
@@ -46,7 +46,7 @@ class PilotOperator:
     def adjoint(self, y: Tensor) -> Tensor:
         """Θᴴy: pilots [..., P] to taps [..., M antennas, L taps]."""
         theta = self.matching(y, "y", self.num_pilots)
-        return (y[..., None, :] * theta.pilots.symbols.mH) @ theta._fourier.conj()
+        return (y[..., None, :] * theta.pilots.symbols.mH) @ theta.fourier.conj()
 
     def gram(self, h: Tensor) -> Tensor:
         """ΘᴴΘh for taps [..., M antennas, L taps], at a cost that does not depend on P."""
@@ -58,7 +58,7 @@ class PilotOperator:
         """Θ as a matrix [P, M·L]; column m·L + l belongs to antenna m and tap l."""
         symbols = self.pilots.symbols
         require_memory("a dense Θ", symbols.numel() * self.num_taps * symbols.itemsize)
-        return (symbols[:, :, None] * self._fourier[:, None]).flatten(1)
+        return (symbols[:, :, None] * self.fourier[:, None]).flatten(1)
 
     def matching(self, x: Tensor, name: str, *sizes: int) -> "PilotOperator":
         """This operator on the device and dtype of `x`, whose last axes must be `sizes`."""
@@ -78,7 +78,8 @@ class PilotOperator:
         return self._casts[key]
 
     @cached_property
-    def _fourier(self) -> Tensor:
+    def fourier(self) -> Tensor:
+        """exp(-j2π·k_p·l/N), [P pilots, L taps]."""
         index = self.pilots.subcarriers
         require_memory("the Fourier matrix", 16 * self.num_pilots * self.num_taps)
         turns = index[:, None] * torch.arange(self.num_taps, device=index.device)
@@ -86,6 +87,7 @@ class PilotOperator:
 
     @cached_property
     def antenna_gram(self) -> ToeplitzGram:
+        """ΘᴴΘ over the antennas, for the solvers."""
         return self._gram_of(self.pilots.symbols.detach())
 
     def differentiable_gram(self) -> ToeplitzGram:
@@ -95,16 +97,17 @@ class PilotOperator:
 
     def _gram_of(self, symbols: Tensor) -> ToeplitzGram:
         identity = torch.eye(self.num_antennas, dtype=symbols.dtype, device=symbols.device)
-        return ToeplitzGram(symbols, self._fourier, identity)
+        return ToeplitzGram(symbols, self.fourier, identity)
 
     @cached_property
     def beam_gram(self) -> Gram:
+        """ΘᴴΘ in the basis in which it solves quickest, for the solvers."""
         symbols = self.pilots.symbols.detach()
-        split = split_gram(symbols, self._fourier, self.num_subcarriers)
+        split = split_gram(symbols, self.fourier, self.num_subcarriers)
         if split is not None:
             return split
         beams = torch.linalg.eigh(symbols.mH @ symbols).eigenvectors
-        return ToeplitzGram(symbols, self._fourier, beams)
+        return ToeplitzGram(symbols, self.fourier, beams)
 
 
 Operators = PilotOperator | Sequence[PilotOperator]

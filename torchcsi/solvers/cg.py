@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcsi.tensors import as_real, rows_where
 
-MAX_STEPS = 400
+MAX_STEPS = 400  # a guard only: the worst systems, with one unknown a pilot, take about 150
 
 
 def conjugate_gradients(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcsi.tensors import abs2
 
-_CACHE_ROWS = 128
+_CACHE_ROWS = 128  # samples solved at once on a CPU; see `chunk_rows`
 
 
 class Gram(ABC):

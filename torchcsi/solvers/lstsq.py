@@ -9,7 +9,7 @@ from torchcsi.checks import require_memory
 from torchcsi.solvers.regression import Fit, Regression
 from torchcsi.tensors import energy, rows_where
 
-_WORK_BYTES = 2**26
+_WORK_BYTES = 2**26  # of the systems gathered at once; more are no quicker
 
 
 class LstsqRegression(Regression):

@@ -7,7 +7,7 @@ from torchcsi.checks import MAX_ARRAY_BYTES
 from torchcsi.solvers.gram import Gram
 from torchcsi.tensors import abs2, phasors
 
-_FEW_TAPS = 24
+_FEW_TAPS = 24  # up to which elimination by hand beats LAPACK
 
 
 class SplitGram(Gram):

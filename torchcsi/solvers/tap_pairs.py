@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcsi.tensors import as_real
 
-_TILE = 32
+_TILE = 32  # pairs in one product: larger tiles multiply faster and pad more
 
 
 class TapPairs:

@@ -11,7 +11,7 @@ from torchcsi.solvers.gram import Gram, packed_supports
 from torchcsi.solvers.tap_pairs import TapPairs
 from torchcsi.tensors import as_real, phasors
 
-_WORK_ENTRIES = 2**21
+_WORK_ENTRIES = 2**21  # of the temporaries in one product; more leave the cache
 # Up to this many taps, a product with their DFT columns is quicker than an FFT.
 _FEW_TAPS = 24
 

@@ -1,29 +1,29 @@
 """What a sweep will measure, checked in full before any work starts."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from torchcsi.checks import MAX_ARRAY_BYTES, require, require_memory, require_range
-from torchcsi.estimators.baselines.covariance import CovarianceLMMSE
-from torchcsi.sweeps.methods import Method
-from torchcsi.sweeps.setup import Setup, open_channels
+from torch import Tensor
+
+from torchcsi.channels.cell import Cell
+from torchcsi.channels.sionna import SionnaSource
+from torchcsi.checks import MAX_ARRAY_BYTES, MAX_TRIALS, require, require_memory, require_range
+from torchcsi.estimators.registry import GROUPED
+from torchcsi.feedback.echo.overhead import nested_counts, pilot_count
 from torchcsi.feedback.echo.quantiser import MAX_BITS
-from torchcsi.io.meaning.channel_file import ChannelFile
 from torchcsi.io.formats.design import Design
 from torchcsi.sensing.noise import noise_variance
-from torchcsi.settings import NmseSettings, RateSettings, SweepSettings
-from torchcsi.tensors import seeded
+from torchcsi.sweeps.methods import Method
+from torchcsi.sweeps.options import Rivals, Sampling, Sounding
 
-_NMSE_METHODS = (
-    *("kalman@conventional", "kalman", "cosamp@conventional", "cosamp"),
-    *("j-omp@conventional", "j-omp", "s-cosamp@conventional", "s-cosamp"),
-    *("s-cosamp@differential", "tracker", "oracle-lmmse", "oracle-kalman"),
-)
-_RATE_METHODS = ("cosamp@conventional", "s-cosamp", "s-cosamp@differential", "tracker")
-_SLOTS = 6
-_BLOCK_TRIALS = 24
-_TRAINING_CHANNELS = 512
+# A block shares one draw of the pilots, so blocks are what an interval counts. Small ones make
+# it narrower for the same trials, and large ones are quicker a trial.
+_BLOCKS, _LARGEST_BLOCK = 16, 24
+_DEFAULT_TRIALS, _DEFAULT_BLOCK = 48, 8
+_LEAST_BLOCKS = 3
 
 
 class Point(NamedTuple):
@@ -34,156 +34,125 @@ class Point(NamedTuple):
     bits: int | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Plan:
-    """A sweep: every method at every point, on blocks of `block_trials` trials."""
+    """Every method at every point of the `curves`, on blocks of `block_trials` trials.
 
-    settings: SweepSettings
-    setup: Setup
-    design: Design | None
+    Attributes:
+        metric: "nmse" or "rate".
+        training: gives responses [n, M, N] for the methods that learn, if there are any.
+        first_format: draw as format 1 did, to finish a sweep saved in it: blocks of 24, no
+            strata, and one scored slot for all methods if any is CoSaMP or OMP.
+    """
+
+    metric: str
+    cell: Cell
     methods: list[Method]
+    curves: dict[str, list[Point]]
     num_slots: int
+    sampling: Sampling
+    sounding: Sounding
+    rivals: Rivals
+    design: Design | None = None
+    training: Callable[[], Tensor] | None = None
+    first_format: bool = False
 
-    @classmethod
-    def of(cls, settings: SweepSettings) -> "Plan":
-        setup = Setup.of(settings)
-        design = None if settings.pilots is None else _fitting_design(settings, setup)
-        stored = setup.source.shape[1] if isinstance(setup.source, ChannelFile) else None
-        slots = (stored or _SLOTS) if settings.slots is None else settings.slots
-        names = settings.methods or _default_methods(settings, setup, design, slots)
-        methods = list({method.name: method for method in map(Method.named, names)}.values())
-        plan = cls(settings, setup, design, methods, slots)
-        plan._check(stored)
-        return plan
-
-    @property
-    def command(self) -> str:
-        return "rate" if isinstance(self.settings, RateSettings) else "nmse"
+    def __post_init__(self) -> None:
+        self._check_sizes()
+        self._check_methods()
 
     @cached_property
-    def curves(self) -> dict[str, list[Point]]:
-        """The points of each figure."""
-        s = self.settings
-        fixed = None if self.design is None else self._design_overhead(self.design)
-        overheads = sorted(set(s.overheads)) if fixed is None else [fixed]
-        by_overhead = [Point(s.snr, overhead, s.digital) for overhead in overheads]
-        snrs = sorted(set(s.snrs))
-        if isinstance(s, RateSettings):
-            grid = [Point(snr, overhead, s.digital) for overhead in overheads for snr in snrs]
-            return {"snr": grid, **({} if s.target_rate is None else {"overhead": by_overhead})}
-        assert isinstance(s, NmseSettings)
-        overhead = s.overhead if fixed is None else fixed
-        curves = {
-            "snr": [Point(snr, overhead, s.digital) for snr in snrs if "snr" in s.figures],
-            "overhead": by_overhead if "overhead" in s.figures and fixed is None else [],
-            "bits": [Point(s.snr, overhead, bits) for bits in sorted(set(s.bits))],
-        }
-        return {name: points for name, points in curves.items() if points}
-
-    @property
     def points(self) -> list[Point]:
         return list(dict.fromkeys(point for curve in self.curves.values() for point in curve))
 
     @property
-    def scores_one_slot(self) -> bool:
-        choice = self.settings.score_slots
-        return choice == "one" or (choice == "auto" and any(m.kind.slow for m in self.methods))
+    def stratified(self) -> bool:
+        """Whether trials are spread over the numbers of taps, and carry weights."""
+        plain = self.rivals.shared_taps == 0 and self.cell.user_antennas == 1
+        return plain and self.metric == "nmse" and bool(self.cell.markov) and not self.first_format
+
+    def scores_one_slot(self, method: Method) -> bool:
+        def pursuit(one: Method) -> bool:
+            return one.kind.slow and one.kind.needs == "slot"
+
+        automatic = any(map(pursuit, self.methods)) if self.first_format else pursuit(method)
+        choice = self.sampling.score_slots
+        return choice == "one" or (choice == "auto" and automatic and not self.sounding.ahead)
+
+    @cached_property
+    def block_trials(self) -> int:
+        """Whole groups of users where those matter, few enough that their responses stay small."""
+        cell, trials, group = self.cell, self.sampling.trials, self.rivals.users
+        most = MAX_ARRAY_BYTES // (64 * self.num_slots * cell.num_antennas * cell.num_subcarriers)
+        if self.first_format:
+            return group * max(1, min(24, (trials or 24) + group - 1, most) // group)
+        grouped = self.metric == "rate" or any(m.estimator in GROUPED for m in self.methods)
+        size = _DEFAULT_BLOCK if trials is None else min(trials // _BLOCKS, _LARGEST_BLOCK)
+        # Where it costs nothing, so that a method's draws do not depend on the others.
+        group = group if grouped or self.rivals.shared_taps or size >= group else 1
+        group = math.lcm(group, cell.user_antennas)
+        return group * max(1, min(size, most) // group)
 
     @property
-    def block_trials(self) -> int:
-        """Whole groups of users, few enough that their responses stay small."""
-        setup, users = self.setup, self.settings.users
-        one = 8 * self.num_slots * setup.num_antennas * setup.num_subcarriers
-        most = min(_BLOCK_TRIALS, self.settings.trials + users - 1, MAX_ARRAY_BYTES // 8 // one)
-        return users * max(1, most // users)
+    def first_blocks(self) -> int:
+        """The blocks that every method gets."""
+        blocks = -(-(self.sampling.trials or _DEFAULT_TRIALS) // self.block_trials)
+        return blocks if self.first_format else max(blocks, _LEAST_BLOCKS)
+
+    def pilot_count(self, point: Point) -> int:
+        """P."""
+        return pilot_count(point.overhead, self.cell.num_subcarriers, self.sounding.guard)
 
     def noise_var(self, point: Point) -> float:
         """σ² of an echoed pilot."""
-        setup = self.setup
-        per_pilot = noise_variance(point.snr, setup.num_antennas, setup.source.power)
-        literal = self.settings.snr_definition == "paper"
-        return per_pilot * (setup.pilot_count(point.overhead) if literal else 1)
+        per_pilot = noise_variance(point.snr, self.cell.num_antennas, self.cell.source.power)
+        literal = self.sounding.snr_definition == "paper"
+        return per_pilot * (self.pilot_count(point) if literal else 1)
 
-    @cached_property
-    def learned_lmmse(self) -> CovarianceLMMSE:
-        """LMMSE with the covariance of channels that the sweep does not score."""
-        setup, path = self.setup, self.settings.train_channels
-        if path is not None:
-            file = open_channels(path, self.settings, setup.num_subcarriers)
-            return CovarianceLMMSE(file.sample(_TRAINING_CHANNELS))
-        one = 8 * setup.num_antennas * setup.num_subcarriers
-        count = max(1, min(_TRAINING_CHANNELS, MAX_ARRAY_BYTES // 8 // one))
-        drawn = setup.source.draw(0, count, 1, seeded(self.settings.seed))
-        return CovarianceLMMSE(drawn.response(setup.num_subcarriers))
-
-    def _design_overhead(self, design: Design) -> float:
-        period, later = self.settings.period, len(design.pilots)
-        first = later if design.initial is None else len(design.initial)
-        return (first + (period - 1) * later) / (period * self.setup.num_subcarriers)
-
-    def _check(self, stored_slots: int | None) -> None:
-        s, setup = self.settings, self.setup
-        for name in ("trials", "max_trials", "period"):
-            require_range(name, getattr(s, name), 1)
-        require_range("users", s.users, 1, 256)
-        require_range("processes", 1 if s.processes is None else s.processes, 1, 1024)
-        require_range("slots", self.num_slots, 1, stored_slots or 10**6)
-        require_range("warm_up", s.warm_up, 0, self.num_slots - 1)
-        require(s.ci_width is None or s.ci_width > 0, "ci_width must be positive")
-        require(s.snrs and s.overheads, "--snrs and --overheads need at least one value")
-        width = setup.num_taps if setup.markov else setup.num_subcarriers
-        require_memory(
-            "a block of trials", 8 * s.users * self.num_slots * setup.num_antennas * width
+    def _check_sizes(self) -> None:
+        sampling, cell, users = self.sampling, self.cell, self.rivals.users
+        require_range("trials", 1 if sampling.trials is None else sampling.trials, 1, MAX_TRIALS)
+        require_range("max_trials", sampling.max_trials, 1, MAX_TRIALS)
+        require_range("seed", sampling.seed, 0)
+        require_range("period", self.sounding.period, 1)
+        require_range("burst (a fraction of the subcarriers)", self.sounding.burst, 0, 1)
+        require_range("users", users, 1, 256)
+        require_range("slots", self.num_slots, 1, cell.stored_slots or 10**6)
+        require_range("warm_up", sampling.warm_up, 0, self.num_slots - 1)
+        require_range(
+            "ahead", self.sounding.ahead, 0, min(10, self.num_slots - 1 - sampling.warm_up)
         )
-        nested = any(method.nested for method in self.methods)
+        require(not self.sounding.ahead or sampling.score_slots != "one", "--ahead needs all slots")
+        subbands = self.sounding.subbands
+        require_range("subbands", 1 if subbands is None else subbands, 1, cell.num_subcarriers)
+        require(sampling.ci_width is None or sampling.ci_width > 0, "ci_width must be positive")
+        width = cell.num_taps if cell.markov else cell.num_subcarriers
+        require_memory("a block of trials", 8 * users * self.num_slots * cell.num_antennas * width)
         for point in self.points:
             self.noise_var(point)
-            setup.pilot_count(point.overhead)
+            self.pilot_count(point)
             require_range("bits", 1 if point.bits is None else point.bits, 1, MAX_BITS)
-            if nested and self.design is None:
-                setup.nested_counts(point.overhead)
+            if self.design is None and any(method.nested for method in self.methods):
+                nested_counts(point.overhead, cell.num_subcarriers, self.sounding)
+
+    def _check_methods(self) -> None:
         estimators = {method.estimator for method in self.methods}
+        if self.design is not None:
+            require(
+                self.design.initial is not None or not any(m.nested for m in self.methods),
+                f"{self.sounding.pilots} has no initial pilots for the differential scheme",
+            )
+            require(not self.sounding.fresh_pilots, "--pilots excludes --fresh-pilots")
+            require(all(m.scheme != "burst" for m in self.methods), "--pilots excludes @burst")
         require(
-            not nested or self.design is None or self.design.initial is not None,
-            f"{s.pilots} has no initial pilots, which the differential scheme needs",
-        )
-        require(self.design is None or not s.fresh_pilots, "--pilots excludes --fresh-pilots")
-        require(
-            setup.markov or "oracle-kalman" not in estimators,
+            self.cell.markov or "oracle-kalman" not in estimators,
             "oracle-kalman is a bound for the paper's channel only",
         )
         require(
-            "lmmse" not in estimators or s.channels is None or s.train_channels is not None,
-            "lmmse on a file needs other channels to learn from: pass --train-channels",
+            isinstance(self.cell.source, SionnaSource) or "oracle-paths" not in estimators,
+            "oracle-paths is a bound for 3GPP channels only",
         )
-        names = [method.name for method in self.methods]
-        require(s.reference in (None, *names), f"--reference must be one of {', '.join(names)}")
-
-
-def _fitting_design(settings: SweepSettings, setup: Setup) -> Design:
-    design = Design.load(settings.pilots or "")
-    pilots = design.initial or design.pilots
-    sizes = (pilots.num_subcarriers, pilots.symbols.shape[1])
-    require(
-        sizes == (setup.num_subcarriers, setup.num_antennas),
-        f"{settings.pilots} is a design for N = {sizes[0]}, M = {sizes[1]}, "
-        f"but this run has N = {setup.num_subcarriers}, M = {setup.num_antennas}",
-    )
-    low, high = settings.guard
-    require(
-        low <= pilots.subcarriers.min() and pilots.subcarriers.max() < sizes[0] - high,
-        f"{settings.pilots} has pilots inside the guard bands",
-    )
-    return design
-
-
-def _default_methods(
-    settings: SweepSettings, setup: Setup, design: Design | None, num_slots: int
-) -> list[str]:
-    names = _RATE_METHODS if isinstance(settings, RateSettings) else _NMSE_METHODS
-    nested = num_slots > 1 and (design is None or design.initial is not None)
-    return [
-        name
-        for name in names
-        if (nested or "@differential" not in name) and (setup.markov or name != "oracle-kalman")
-    ]
+        require(
+            self.training is not None or not any(m.kind.trained for m in self.methods),
+            "lmmse and gmm on a file need other channels to learn from: pass --train-channels",
+        )

@@ -5,48 +5,52 @@ At the paper's sizes a block is too small to keep several threads busy.
 
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from functools import lru_cache
+from contextlib import contextmanager
 from multiprocessing.connection import Connection
 
 import torch
 
-from torchcsi.sweeps.plan import Plan
-from torchcsi.sweeps.trials import BlockRunner, Finished, Unit
-from torchcsi.settings import SweepSettings
+from torchcsi.checks import InputError
+from torchcsi.sweeps.study import Finished, Study, Work
 
 _MOST_PROCESSES = 4  # each holds about 0.7 GB
 _LARGE_GRAM = 2**20  # L·M² from which threads do well, and memory is the greater worry
 
 
-def process_count(plan: Plan, device: torch.device) -> int:
-    """How many processes suit the plan."""
-    if device.type != "cpu":
-        return 1
-    large = plan.setup.num_taps * plan.setup.num_antennas**2 >= _LARGE_GRAM
-    return plan.settings.processes or (
-        1 if large else min(torch.get_num_threads(), _MOST_PROCESSES)
-    )
+def process_count(num_taps: int, num_antennas: int) -> int:
+    """How many processes suit these sizes on a CPU."""
+    large = num_taps * num_antennas**2 >= _LARGE_GRAM
+    return 1 if large else min(torch.get_num_threads(), _MOST_PROCESSES)
 
 
-def run_in_pool(settings: SweepSettings, units: list[Unit], processes: int) -> Iterator[Finished]:
-    """The units as they finish. The processes end when this generator is closed."""
+@contextmanager
+def local_pool(
+    study: Study, processes: int
+) -> Iterator[Callable[[list[Work]], Iterator[Finished]]]:
+    """A function from work to its results as they finish. The processes end with the block."""
+    try:
+        packed = pickle.dumps(study)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(f"several processes need methods that pickle: {error}") from None
     context = multiprocessing.get_context("spawn")
     watched, lifeline = context.Pipe(duplex=False)
-    threads = max(1, torch.get_num_threads() // processes)
-    with ProcessPoolExecutor(processes, context, _start, (threads, watched)) as pool, lifeline:
+    arguments = (packed, max(1, torch.get_num_threads() // processes), watched)
+
+    def compute(work: list[Work]) -> Iterator[Finished]:
+        with _ignoring_interrupts():  # the processes start here, and inherit that
+            futures = [pool.submit(_run, part) for part in work[:processes]]
+        futures += [pool.submit(_run, part) for part in work[processes:]]
+        return (future.result() for future in as_completed(futures))
+
+    with ProcessPoolExecutor(processes, context, _start, arguments) as pool, lifeline:
         try:
-            # The processes start here, and inherit that Ctrl-C is this one's to handle.
-            handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-            futures = [pool.submit(_run, settings, unit) for unit in units[:processes]]
-            signal.signal(signal.SIGINT, handler)
-            futures += [pool.submit(_run, settings, unit) for unit in units[processes:]]
-            for future in as_completed(futures):
-                yield future.result()
+            yield compute
             pool.shutdown()
         except BrokenProcessPool:
             raise OSError(
@@ -54,19 +58,29 @@ def run_in_pool(settings: SweepSettings, units: list[Unit], processes: int) -> I
             ) from None
 
 
-def _start(threads: int, watched: Connection) -> None:
+@contextmanager
+def _ignoring_interrupts() -> Iterator[None]:
+    in_main = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_main else None
+    try:
+        yield
+    finally:
+        if in_main:
+            signal.signal(signal.SIGINT, handler)
+
+
+_runners: list[Callable[[list[Work]], Finished]] = []  # in a worker process, its own
+
+
+def _start(packed: bytes, threads: int, watched: Connection) -> None:
     def end_with_the_sweep() -> None:
         watched.poll(None)  # returns when the other end closes, as it does even on SIGKILL
         os._exit(0)
 
     torch.set_num_threads(threads)
     threading.Thread(target=end_with_the_sweep, daemon=True).start()
+    _runners.append(pickle.loads(packed).runner(torch.device("cpu")))
 
 
-@lru_cache(maxsize=1)
-def _runner(settings: SweepSettings) -> BlockRunner:
-    return BlockRunner(Plan.of(settings), torch.device("cpu"))
-
-
-def _run(settings: SweepSettings, unit: Unit) -> Finished:
-    return _runner(settings).run([unit])
+def _run(work: Work) -> Finished:
+    return _runners[0]([work])

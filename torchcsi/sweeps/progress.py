@@ -3,42 +3,47 @@
 import shutil
 from pathlib import Path
 
-from torchcsi.sweeps.trials import Finished
-from torchcsi.io.formats.records import identity, read_json, require_same, write_json
-from torchcsi.settings import SweepSettings
+from torchcsi.io.formats.records import Record, read_json, require_same, write_json
+from torchcsi.sweeps.study import Finished
 
-_NO_EFFECT = (
-    "out",
-    "restart",
-    "replot",
-    "device",
-    "processes",
-    "reference",
-    "target_nmse",
-    "quick",
-)
+# Their algorithms differ from those that wrote format 1, and one curve must not mix the two.
+_REBUILT = ("angle-delay", "auto")
 
 
 class Progress:
     """The folder in which a sweep saves its work as it goes."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
+        self.folder, self._header = folder, folder / "settings.json"
 
-    def resume(self, settings: SweepSettings) -> Finished:
-        """What an earlier run with these settings finished."""
-        header, now = self.folder / "settings.json", identity(settings, _NO_EFFECT)
-        if settings.restart or not header.exists() or not any(self.folder.glob("block-*.json")):
+    def saved(self) -> Record | None:
+        """The `format_version` and `settings` of the work saved here, if there is any."""
+        if not self._header.exists() or not any(self.folder.glob("block-*.json")):
+            return None
+        return read_json(self._header, "settings")
+
+    def resume(self, identity: Record) -> Finished:
+        """What an earlier run with this `identity` finished."""
+        header = self.saved()
+        if header is None:
             self.discard()
-            write_json(header, {"settings": now})
+            write_json(self._header, {"settings": identity})
+            return {}
         require_same(
-            read_json(header, "settings")["settings"],
-            now,
+            header["settings"],
+            identity,
             f"the unfinished sweep in {self.folder}",
             "Pass the old settings to resume it, or --restart to discard it",
         )
         blocks = [read_json(path, "unit", "samples") for path in self.folder.glob("block-*.json")]
-        return {tuple(block["unit"]): block["samples"] for block in blocks}
+        return {
+            tuple(block["unit"]): {
+                name: samples
+                for name, samples in block["samples"].items()
+                if block["format_version"] > 1 or name.partition("@")[0] not in _REBUILT
+            }
+            for block in blocks
+        }
 
     def save(self, done: Finished) -> None:
         for unit, samples in done.items():

@@ -1,39 +1,69 @@
 """From the samples of a sweep to values with intervals, and the overhead that meets a target."""
 
+from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from torchcsi.sweeps.trials import Samples
-from torchcsi.metrics.intervals import Interval, mean_interval, ratio_interval_db
+from torchcsi.metrics.intervals import (
+    Interval,
+    by_channel,
+    mean_interval,
+    product_interval_db,
+    widest_sum,
+)
+from torchcsi.sweeps.study import Samples
+
+Pool = Callable[[list[float]], np.ndarray]
 
 
-def by_channel(values: list[float], num_channels: int | None) -> np.ndarray:
-    """Sum the trials that reuse one channel of a file, for they are not independent.
+class Dependence(NamedTuple):
+    """What trials share: pilots within a block, and a file's channels once they wrap round."""
 
-    With a single channel the trials stay apart, and an interval covers pilots and noise only.
-    """
-    if num_channels is None or not 1 < num_channels < len(values):
-        return np.asarray(values)
-    return np.bincount(np.arange(len(values)) % num_channels, values)
+    block_trials: int
+    num_channels: int | None
+    users: int
 
+    def interval(self, samples: Samples) -> Interval:
+        """The sum rate in bit/s/Hz if the samples have one, else the NMSE in dB."""
+        if "rate" in samples:
+            return self.mean(samples["rate"], group=self.users)
+        return self._product([samples["error"]], [samples["energy"]])
 
-def nmse_interval(samples: Samples, num_channels: int | None) -> Interval:
-    """NMSE in dB."""
-    error, energy = (by_channel(samples[key], num_channels) for key in ("error", "energy"))
-    return ratio_interval_db(error, energy)
+    def mean(
+        self, values: list[float], weights: list[float] | None = None, group: int = 1
+    ) -> Interval:
+        """Of `values` for each `group` of trials, already multiplied by any `weights`."""
+        ones = weights or [1.0] * len(values)
 
+        def of(pool: Pool) -> Interval:
+            mean = sum(values) / sum(ones)
+            return mean_interval(mean + (pool(values) - mean * pool(ones)) / pool(ones).mean())
 
-def gap_interval(samples: Samples, reference: Samples, num_channels: int | None) -> Interval:
-    """NMSE less that of `reference` on the same draws, in dB."""
-    return ratio_interval_db(*(by_channel(x["error"], num_channels) for x in (samples, reference)))
+        return self._covering(of, len(values), group)
 
+    def gap(self, samples: Samples, reference: Samples) -> Interval:
+        """NMSE less that of `reference` in dB, on the trials that both ran."""
+        count = min(len(samples["error"]), len(reference["error"]))
+        above = [samples["error"][:count], reference["energy"][:count]]
+        return self._product(above, [reference["error"][:count], samples["energy"][:count]])
 
-def rate_interval(samples: Samples, num_channels: int | None, users: int) -> Interval:
-    """Sum rate in bit/s/Hz."""
-    groups = num_channels and num_channels // int(np.gcd(num_channels, users))
-    rates = samples["rate"]
-    return mean_interval(by_channel(rates, groups) / by_channel([1] * len(rates), groups))
+    def _product(self, above: list[list[float]], below: list[list[float]]) -> Interval:
+        def of(pool: Pool) -> Interval:
+            return product_interval_db([*map(pool, above)], [*map(pool, below)])
+
+        return self._covering(of, len(above[0]), 1)
+
+    def _covering(self, of: Callable[[Pool], Interval], count: int, group: int) -> Interval:
+        """For `count` samples of `group` trials each."""
+        # A result of format 1 may have a single block, whose interval leaves the pilots out.
+        size = self.block_trials // group if count * group > self.block_trials else 1
+        over_blocks = of(lambda values: np.bincount(np.arange(count) // size, values))
+        distinct = self.num_channels and self.num_channels // int(np.gcd(self.num_channels, group))
+        if not distinct or not 1 < distinct < count:
+            return over_blocks
+        return widest_sum(over_blocks, of(lambda values: by_channel(values, distinct)))
 
 
 def smallest_overhead(curve: list[tuple[float, float]], target: float) -> str:

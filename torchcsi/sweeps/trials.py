@@ -1,93 +1,128 @@
-"""One block of Monte Carlo trials at one point: every method on the same draws."""
+"""One block of Monte Carlo trials at one point: every method on the same draws.
 
+A method's samples are "error", "energy" and "overhead" for each trial, and "rate" for each group
+of users. Stratified trials also have a "weight", by which error and energy are already multiplied.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchcsi.channels.markov import stratified_sample
 from torchcsi.channels.source import Channels
 from torchcsi.checks import require
-from torchcsi.sweeps.methods import Method, Told
-from torchcsi.sweeps.plan import Plan, Point
+from torchcsi.estimators.prediction import ChannelPredictor
+from torchcsi.estimators.told import Paths, Told, Truth
+from torchcsi.feedback.directions import subband_directions
 from torchcsi.feedback.echo.link import Link
+from torchcsi.feedback.echo.overhead import burst_counts, nested_counts
 from torchcsi.feedback.echo.schemes import Acquisition, conventional, differential, joint
 from torchcsi.metrics.rate import sum_rate
+from torchcsi.metrics.sgcs import sgcs
 from torchcsi.sensing.operator import Operators, PilotOperator
 from torchcsi.sensing.pilots import Pilots, random_pilots
+from torchcsi.sweeps.methods import Method
+from torchcsi.sweeps.plan import Plan, Point
+from torchcsi.sweeps.study import Finished, Samples, Work
 from torchcsi.tensors import abs2, energy, inner, seeded
-
-Samples = dict[str, list[float]]
-"""Per-trial values by name: "error", "energy" and "overhead", and per group of users "rate"."""
-
-Unit = tuple[int, int]
-"""A point's number and a block's number."""
-
-Finished = dict[Unit, dict[str, Samples]]
 
 PERFECT = "perfect"
 _CHANNELS, _NOISE, _PILOTS, _PROJECTION = range(4)
-_RATE_SUBCARRIERS = 128
+_RATE_SUBCARRIERS = 128  # the rate is averaged over so many; more only take longer
 
 
-def draw_channels(plan: Plan, block: int) -> Channels:
-    """The channels of a block, on the CPU; all points share them."""
-    count, generator = plan.block_trials, seeded(plan.settings.seed, block, _CHANNELS)
-    return plan.setup.source.draw(block * count, count, plan.num_slots, generator)
+class Draw(NamedTuple):
+    """A block's channels [B, T, M, L or N], and the weight [B] of each in a sum."""
+
+    channels: Channels
+    weights: Tensor
+
+
+def draw_channels(plan: Plan, block: int) -> Draw:
+    """On the CPU; all points share them."""
+    count, generator = plan.block_trials, seeded(plan.sampling.seed, block, _CHANNELS)
+    if plan.stratified and (model := plan.cell.markov) is not None:
+        anchor = _anchor(plan, block)
+        taps, weights = stratified_sample(model, count, plan.num_slots, anchor, generator)
+        return Draw(Channels(taps), weights)
+    channels = plan.cell.source.draw(block * count, count, plan.num_slots, generator)
+    return Draw(channels, torch.ones(count, dtype=torch.float64))
+
+
+def _anchor(plan: Plan, block: int) -> int:
+    """The slot on which a block is stratified, and scored if only one is; they take turns."""
+    return plan.sampling.warm_up + block % (plan.num_slots - plan.sampling.warm_up)
 
 
 class BlockRunner:
-    """Runs units, and keeps the channels of the latest block for its other points."""
+    """Runs blocks; keeps the trained estimators, and the latest channels for the other points."""
 
     def __init__(self, plan: Plan, device: torch.device) -> None:
-        self.plan = plan
-        self._channels = lru_cache(maxsize=1)(lambda block: draw_channels(plan, block).to(device))
+        self.plan, self.device = plan, device
+        self._draw = lru_cache(maxsize=1)(partial(draw_channels, plan))
+        self._trained = cache(lambda kind: kind(plan.training and plan.training()))
 
-    def run(self, units: list[Unit]) -> Finished:
-        plan = self.plan
-        return {
-            (point, block): Block(plan, plan.points[point], block, self._channels(block)).run()
-            for point, block in units
-        }
+    @torch.no_grad()
+    def run(self, work: list[Work]) -> Finished:
+        done = {}
+        for (point, number), names in work:
+            channels, weights = self._draw(number)
+            draw = Draw(channels.to(self.device), weights.to(self.device))
+            block = Block(self.plan, self.plan.points[point], number, draw, self._trained)
+            done[point, number] = block.run([m for m in self.plan.methods if m.name in names])
+        return done
 
 
 class Block:
     """Draws are addressed by the seed and the block, so any worker makes the same ones."""
 
-    def __init__(self, plan: Plan, point: Point, block: int, channels: Channels) -> None:
-        self.plan, self.point, self.block, self.channels = plan, point, block, channels
-        self.setup, self.settings, self.device = plan.setup, plan.settings, channels.values.device
-        self.count = self.setup.pilot_count(point.overhead)
-        shape = (plan.block_trials, plan.num_slots, self.setup.num_subcarriers)
+    def __init__(
+        self, plan: Plan, point: Point, block: int, draw: Draw, trained: Callable[[Any], Any]
+    ) -> None:
+        self.plan, self.point, self.block, self.trained = plan, point, block, trained
+        self.channels, self.weights = draw
+        self.cell, self.sounding, self.device = plan.cell, plan.sounding, self.weights.device
+        self.count = plan.pilot_count(point)
+        shape = (plan.block_trials, plan.num_slots, self.cell.num_subcarriers)
         link = Link.draw(shape, plan.noise_var(point), generator=self._rng(_NOISE), bits=point.bits)
         self.link = link.to(self.device)
-        self.wanted = self._wanted_slots()
 
-    def run(self) -> dict[str, Samples]:
+    def run(self, methods: list[Method]) -> dict[str, Samples]:
         """The samples of each method."""
-        results = {m.name: self._score(m, self._acquire(m)) for m in self.plan.methods}
-        if self.plan.command == "rate":
-            results[PERFECT] = {"rate": self._rate(self._truth)}
+        results = {}
+        for method in methods:
+            wanted = self._wanted_slots(self.plan.scores_one_slot(method))
+            results[method.name] = self._score(
+                method, self._acquire(method, None if self.sounding.ahead else wanted), wanted
+            )
+        if self.plan.metric == "rate":
+            one = all(map(self.plan.scores_one_slot, self.plan.methods))
+            truth = _scored(self.channels, self._wanted_slots(one))
+            results[PERFECT] = {"rate": self._rate(truth, truth)}
         return results
 
-    def _acquire(self, method: Method) -> Acquisition:
+    def _acquire(self, method: Method, wanted: Tensor | None) -> Acquisition:
         values, told = self.channels.values, self._told
         options = {"in_frequency": self.channels.in_frequency}
         if method.scheme == "joint":
-            return joint(method.build(told, self.wanted), values, self._theta, self.link, **options)
+            return joint(method.build(told, wanted), values, self._theta, self.link, **options)
+        if method.scheme == "burst":
+            return joint(method.kind.build(told), values, self._burst, self.link, **options)
+        truth = told.oracle
         if method.scheme == "conventional":
-            estimator = method.build(replace(told, noise_var=told.noise_var / 2), self.wanted)
+            halved = replace(truth, noise_var=truth.noise_var / 2)
+            estimator = method.build(replace(told, truth=halved), wanted)
             return conventional(
                 estimator, values, self._theta, self._projection, self.link, **options
             )
         initial, later = self._nested
-        power = self.channels.change_power(later.num_taps, 2 * told.noise_var, later.num_pilots)
-        change = replace(
-            told,
-            tap_power=power,
-            noise_var=2 * told.noise_var,
-            fixed_sparsity=self.settings.change_sparsity,
-        )
+        power = self.channels.change_power(later.num_taps, 2 * truth.noise_var, later.num_pilots)
+        truth = replace(truth, tap_power=power, noise_var=2 * truth.noise_var)
+        change = replace(told, truth=truth, fixed_sparsity=self.plan.rivals.change_sparsity)
         adaptive = method.scheme == "adaptive"
         return differential(
             method.build(told),
@@ -95,84 +130,106 @@ class Block:
             initial,
             later,
             self.link,
-            period=self.plan.num_slots if adaptive else self.settings.period,
-            threshold=self.settings.threshold if adaptive else None,
+            period=self.plan.num_slots if adaptive else self.sounding.period,
+            threshold=self.sounding.threshold if adaptive else None,
             change_estimator=method.build(change),
             **options,
         )
 
-    def _score(self, method: Method, acquired: Acquisition) -> Samples:
-        band, truth, size = acquired.estimate.band, self._truth, self.setup.num_subcarriers
-        found = replace(band, values=self._scored(band.values))
+    def _score(self, method: Method, acquired: Acquisition, wanted: Tensor) -> Samples:
+        found, truth = (
+            _scored(x, wanted) for x in (self._in_use(acquired.estimate.band), self.channels)
+        )
+        size = self.cell.num_subcarriers
         error = truth.squared_error(found, size).sum(1)
         require(error.isfinite().all(), f"method {method.name} returned NaN or infinity")
         samples = {
-            "error": error.tolist(),
-            "energy": truth.energy().sum(1).tolist(),
+            "error": (error * self.weights).tolist(),
+            "energy": (truth.energy().sum(1) * self.weights).tolist(),
             "overhead": (acquired.num_pilots.double().mean(1) / size).tolist(),
         }
-        return {**samples, "rate": self._rate(found)} if self.plan.command == "rate" else samples
+        if self.plan.stratified:
+            samples["weight"] = self.weights.tolist()
+        if self.plan.metric == "rate":
+            samples["rate"] = self._rate(found, truth)
+        if (subbands := self.sounding.subbands) is not None:
+            known, real = (subband_directions(x.response(size), subbands) for x in (found, truth))
+            samples["sgcs"] = (sgcs(known, real).mean(1) * self.weights).tolist()
+        return samples
 
-    def _rate(self, found: Channels) -> list[float]:
-        size, scale = self.setup.num_subcarriers, self.setup.source.power**0.5
+    def _in_use(self, estimate: Channels) -> Channels:
+        """What the base station goes by in each slot, given that its estimates are late."""
+        ahead = self.sounding.ahead
+        if ahead and self.sounding.predict:
+            slots = estimate.response(self.cell.num_subcarriers).unbind(1)
+            predictor = ChannelPredictor(self.cell.array, ahead)
+            estimate = Channels(torch.stack([*map(predictor.step, slots)], 1), in_frequency=True)
+        return replace(estimate, values=estimate.values.roll(ahead, 1)) if ahead else estimate
+
+    def _rate(self, found: Channels, truth: Channels) -> list[float]:
+        size, scale = self.cell.num_subcarriers, self.cell.source.power**0.5
         step = max(1, size // _RATE_SUBCARRIERS)
         known, real = (
-            x.response(size)[..., ::step].unflatten(0, (-1, self.settings.users)).transpose(1, 2)
-            for x in (found, self._truth)
+            x.response(size)[..., ::step].unflatten(0, (-1, self.plan.rivals.users)).transpose(1, 2)
+            for x in (found, truth)
         )
         return sum_rate(known / scale, real / scale, self.point.snr).mean(1).tolist()
 
-    def _wanted_slots(self) -> Tensor:
+    def _wanted_slots(self, one: bool) -> Tensor:
         """[B, T]; the users of a group share their slot."""
-        trials, first = self.plan.block_trials, self.settings.warm_up
-        slots = torch.arange(self.plan.num_slots, device=self.device)
-        if not self.plan.scores_one_slot:
-            return (slots >= first).expand(trials, -1)
-        trial = self.block * trials + torch.arange(trials, device=self.device)
-        return slots == (first + trial // self.settings.users % (len(slots) - first))[:, None]
-
-    def _scored(self, values: Tensor) -> Tensor:
-        return values[self.wanted].unflatten(0, (len(values), -1))
-
-    @cached_property
-    def _truth(self) -> Channels:
-        return replace(self.channels, values=self._scored(self.channels.values))
+        plan, trials, first = self.plan, self.plan.block_trials, self.plan.sampling.warm_up
+        slots = torch.arange(plan.num_slots, device=self.device)
+        if one and plan.first_format:
+            trial = self.block * trials + torch.arange(trials, device=self.device)
+            return slots == (first + trial // plan.rivals.users % (len(slots) - first))[:, None]
+        return (
+            slots == _anchor(plan, self.block) if one else slots >= first + plan.sounding.ahead
+        ).expand(trials, -1)
 
     @cached_property
     def _told(self) -> Told:
-        plan, setup, model = self.plan, self.setup, self.setup.markov
-        taps, power = self.channels.taps(setup.num_taps), setup.source.power
-        noise_var = self.link.echo_noise_var(setup.num_antennas * power)
+        plan, cell, model = self.plan, self.cell, self.cell.markov
+        taps, power = self.channels.taps(cell.num_taps), cell.source.power
+        noise_var = self.link.echo_noise_var(cell.num_antennas * power)
         if model is not None:
             correlation = model.correlation
             persistence = correlation * (1 - model.death_probability)
         else:
             lagged = inner(taps[:, 1:], taps[:, :-1], 2).sum() / energy(taps[:, 1:], 2).sum()
             correlation = persistence = float(lagged.nan_to_num(0).clamp(-1, 1))
+        tap_power = self.channels.tap_power(cell.num_taps, noise_var, self.count)
+        # Nothing here may refer to self: the cycle would keep the block alive.
+        paths = partial(_true_paths, plan, self.block)
+        truth = Truth(tap_power, noise_var, power / cell.num_taps, correlation, persistence, paths)
         return Told(
-            self.channels.tap_power(setup.num_taps, noise_var, self.count),
-            noise_var,
-            power / setup.num_taps,
-            correlation,
-            persistence,
-            self.settings.sparsity,
-            setup.num_antennas,
-            self.settings.users,
-            lambda: plan.learned_lmmse,  # through self, a cycle would keep the block alive
+            array=cell.array,
+            trained=self.trained,
+            user_antennas=cell.user_antennas,
+            num_users=plan.rivals.users,
+            fixed_sparsity=plan.rivals.sparsity,
+            weights=plan.rivals.weights,
+            truth=truth,
         )
+
+    @cached_property
+    def _burst(self) -> Operators:
+        size = self.cell.num_subcarriers
+        first = min(round(self.sounding.burst * size), size - sum(self.sounding.guard))
+        counts = burst_counts(self.count, self.plan.num_slots, first)
+        return [self._operator(self._pilots(count, t)) for t, count in enumerate(counts)]
 
     @cached_property
     def _theta(self) -> Operators:
         design = self.plan.design
         if design is not None:
             return self._operator(_unit_power((design.initial or design.pilots)[: self.count]))
-        if self.settings.fresh_pilots:
+        if self.sounding.fresh_pilots:
             return [self._operator(self._pilots(self.count, t)) for t in range(self.plan.num_slots)]
         return self._operator(self._pilots(self.count, 0))
 
     @cached_property
     def _projection(self) -> PilotOperator:
-        sizes = (self.setup.num_subcarriers, self.count, self.setup.num_antennas)
+        sizes = (self.cell.num_subcarriers, self.count, self.cell.num_antennas)
         return self._operator(random_pilots(*sizes, generator=self._rng(_PROJECTION)))
 
     @cached_property
@@ -180,29 +237,40 @@ class Block:
         design = self.plan.design
         if design is not None and design.initial is not None:
             later = len(design.pilots)
-            initial = _unit_power(design.initial, later, self.settings.period)
+            initial = _unit_power(design.initial, later, self.sounding.period)
         else:
-            first, later = self.setup.nested_counts(self.point.overhead)
+            first, later = nested_counts(
+                self.point.overhead, self.cell.num_subcarriers, self.sounding
+            )
             initial = self._pilots(first, 1, self._pilots(later, 0))
         return self._operator(initial), self._operator(initial[:later])
 
     def _pilots(self, count: int, slot: int, containing: Pilots | None = None) -> Pilots:
         return random_pilots(
-            self.setup.num_subcarriers,
+            self.cell.num_subcarriers,
             count,
-            self.setup.num_antennas,
+            self.cell.num_antennas,
             generator=self._rng(_PILOTS, slot),
-            symbols=self.settings.symbols,
-            placement=self.settings.placement,
-            guard=self.settings.guard,
+            symbols=self.sounding.symbols,
+            placement=self.sounding.placement,
+            guard=self.sounding.guard,
             containing=containing,
         )
 
     def _operator(self, pilots: Pilots) -> PilotOperator:
-        return PilotOperator(pilots.to(self.device, torch.complex64), self.setup.num_taps)
+        return PilotOperator(pilots.to(self.device, torch.complex64), self.cell.num_taps)
 
     def _rng(self, *address: int) -> torch.Generator:
-        return seeded(self.settings.seed, self.block, *address)
+        return seeded(self.plan.sampling.seed, self.block, *address)
+
+
+def _scored(channels: Channels, wanted: Tensor) -> Channels:
+    return replace(channels, values=channels.values[wanted].unflatten(0, (len(wanted), -1)))
+
+
+def _true_paths(plan: Plan, block: int) -> Paths:
+    source: Any = plan.cell.source
+    return source.path_statistics(plan.block_trials, seeded(plan.sampling.seed, block, _CHANNELS))
 
 
 def _unit_power(pilots: Pilots, later: int = 0, period: int = 1) -> Pilots:

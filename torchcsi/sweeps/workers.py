@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from torchcsi.checks import InputError
-from torchcsi.sweeps.setup import choose_device
+from torchcsi.devices import choose_device
 
 Value = TypeVar("Value")
 
@@ -42,7 +42,8 @@ class Workers:
 @contextmanager
 def join_workers(device_name: str) -> Iterator[Workers]:
     """Join the process group, if there is one: gloo on the CPU, NCCL on GPUs."""
-    device = choose_device(device_name, int(os.environ.get("LOCAL_RANK", 0)))
+    local = (int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    device = choose_device(device_name, *local)
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Workers(0, 1, device)
         return

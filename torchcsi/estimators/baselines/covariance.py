@@ -9,9 +9,9 @@ from torchcsi.estimators.base import Estimate, SlotEstimator
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.tensors import abs2, energy, peak
 
-_SEPARABLE_SHARES = (0.01, 0.1, 0.4, 1.0)
-_NOISE_DB = (-60, 20, 81)
-_MOST_MODES = 256
+_SEPARABLE_SHARES = (0.01, 0.1, 0.4, 1.0)  # tried for each slot; each costs an eigendecomposition
+_NOISE_DB = (-60, 20, 81)  # noise over signal: lowest, highest, steps
+_MOST_MODES = 256  # covers the delays of UMa on 2,048 subcarriers; training time grows with it
 
 
 class CovarianceLMMSE(SlotEstimator):
@@ -26,35 +26,11 @@ class CovarianceLMMSE(SlotEstimator):
     """
 
     def __init__(self, training: Tensor) -> None:
-        require(
-            training.ndim >= 2 and training.is_complex() and training.isfinite().all(),
-            "training channels must be finite complex responses [..., M, N]",
-        )
-        samples = training.reshape(-1, *training.shape[-2:])
-        samples = samples[peak(samples, 2) > 0]
-        require(len(samples), "the training channels are all zero")
-        samples = samples / peak(samples, 2)[:, None, None]
-        samples = samples / (energy(samples, 2).sqrt() * len(samples) ** 0.5)[:, None, None]
-        rows = samples.flatten(0, 1)
-        # The leading frequency modes, from a subspace iteration started on evenly chosen rows.
-        start = rows[:: max(1, len(rows) // _MOST_MODES)][:_MOST_MODES]
-        basis = torch.linalg.qr(rows.mH @ (rows @ start.mH)).Q
-        reduced = (rows @ basis).to(torch.complex128)
-        power, turn = torch.linalg.eigh(reduced.mH @ reduced)
-        kept = power > 1e-7 * power[-1]
-        self._power = power[kept]
-        self._modes = (basis.to(turn.dtype) @ turn[:, kept]).conj().resolve_conj()
-        self._samples = (reduced @ turn[:, kept]).unflatten(0, samples.shape[:2])
+        self._power, self._modes, self._samples = in_modes(training)
         self._spatial = torch.einsum("smd,snd->mn", self._samples, self._samples.conj())
 
     def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
-        sizes = [len(self._spatial), len(self._modes)]
-        require(
-            sizes == [theta.num_antennas, theta.num_subcarriers],
-            f"the training channels have [M, N] = {sizes}, "
-            f"the pilots {[theta.num_antennas, theta.num_subcarriers]}",
-        )
-        require_memory("the covariance of the pilots", 16 * theta.num_pilots**2)
+        require_fit(theta, len(self._spatial), len(self._modes))
         power, modes, samples, spatial = (
             x.to(y.device) for x in (self._power, self._modes, self._samples, self._spatial)
         )
@@ -63,7 +39,7 @@ class CovarianceLMMSE(SlotEstimator):
         sample = seen.T @ seen.conj()
         separable = (symbols @ spatial @ symbols.mH) * (rows * power @ rows.mH)
         fits = [
-            _most_likely(y.to(modes.dtype), torch.lerp(sample, separable, share))
+            most_likely(y.to(modes.dtype), torch.lerp(sample, separable, share))
             for share in _SEPARABLE_SHARES
         ]
         cost, weights, noise = (torch.stack(column) for column in zip(*fits, strict=True))
@@ -78,14 +54,48 @@ class CovarianceLMMSE(SlotEstimator):
         return Estimate(taps, noise_var=noise_var, response=response)
 
 
-def _most_likely(y: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def in_modes(training: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The D leading frequency modes of responses [..., M, N], each scaled to equal energy.
+
+    Returns the modes' powers [D], the modes [N, D], and the n responses in them [n, M, D].
+    """
+    require(
+        training.ndim >= 2 and training.is_complex() and training.isfinite().all(),
+        "training channels must be finite complex responses [..., M, N]",
+    )
+    samples = training.reshape(-1, *training.shape[-2:])
+    samples = samples[peak(samples, 2) > 0]
+    require(len(samples), "the training channels are all zero")
+    samples = samples / peak(samples, 2)[:, None, None]
+    samples = samples / (energy(samples, 2).sqrt() * len(samples) ** 0.5)[:, None, None]
+    rows = samples.flatten(0, 1)
+    # A subspace iteration, started on evenly chosen rows.
+    start = rows[:: max(1, len(rows) // _MOST_MODES)][:_MOST_MODES]
+    basis = torch.linalg.qr(rows.mH @ (rows @ start.mH)).Q
+    reduced = (rows @ basis).to(torch.complex128)
+    power, turn = torch.linalg.eigh(reduced.mH @ reduced)
+    kept = power > 1e-7 * power[-1]
+    modes = (basis.to(turn.dtype) @ turn[:, kept]).conj().resolve_conj()
+    return power[kept], modes, (reduced @ turn[:, kept]).unflatten(0, samples.shape[:2])
+
+
+def require_fit(theta: PilotOperator, num_antennas: int, num_subcarriers: int) -> None:
+    """Refuse pilots for other sizes than those of the training channels."""
+    sizes, wanted = [num_antennas, num_subcarriers], [theta.num_antennas, theta.num_subcarriers]
+    require(sizes == wanted, f"the training channels have [M, N] = {sizes}, the pilots {wanted}")
+    require_memory("the covariance of the pilots", 16 * theta.num_pilots**2)
+
+
+def most_likely(y: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Fit y [B, P] ~ CN(0, g·(C + νI)): the cost [B], (C + νI)⁻¹y [B, P] and g·ν [B]."""
     values, vectors = torch.linalg.eigh(covariance)
     low, high, count = _NOISE_DB
-    ratios = values.mean() * 10 ** (torch.linspace(low, high, count, device=y.device) / 10)
+    ratios = values.mean() * 10 ** (
+        torch.linspace(low, high, count, device=y.device, dtype=values.dtype) / 10
+    )
     spectra = values.clamp(min=0) + ratios[:, None]
     rotated = y @ vectors.conj()
     gain = abs2(rotated) @ spectra.reciprocal().T / len(values)
-    cost, best = (gain.clamp(min=1e-300).log() + spectra.log().mean(1)).min(1)
+    cost, best = (gain.clamp(min=torch.finfo(gain.dtype).tiny).log() + spectra.log().mean(1)).min(1)
     noise = gain.gather(1, best[:, None])[:, 0] * ratios[best]
     return cost, (rotated / spectra[best]) @ vectors.T, noise

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.estimators.base import Estimate, broadcast, check_pilots, count_slots
-from torchcsi.solvers.gaussian import carry_over, invert, predict
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
+from torchcsi.solvers.gaussian import carry_over, invert, predict
 from torchcsi.tensors import rows_where
 
 _FLOAT32_NOISE = 2e-4  # noise over one tap's received power, below which float32 breaks down

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
-from torchcsi.solvers.entrywise import EntrywiseGram
 from torchcsi.sensing.operator import PilotOperator
+from torchcsi.solvers.entrywise import EntrywiseGram
 
 _TOLERANCE = 2e-4  # ranking single coefficients takes a closer fit than ranking taps
 

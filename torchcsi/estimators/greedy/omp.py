@@ -7,16 +7,19 @@ from torch import Tensor
 
 from torchcsi.checks import require, require_memory
 from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
-from torchcsi.solvers.entrywise import EntrywiseGram
 from torchcsi.sensing.operator import PilotOperator
+from torchcsi.solvers.entrywise import EntrywiseGram
 from torchcsi.tensors import abs2, energy
 
-_GROWTH = 16
+_GROWTH = 16  # rows added to the factor at once: fewer copy more often, more multiply zeros
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OMP(SlotEstimator):
     """OMP on single coefficients. Call it with (y [..., P], theta).
+
+    Each step adds the coefficient with the largest |Θᴴ(y - Θx)|, and fits x by least squares on
+    those chosen (Tropp and Gilbert, IEEE Transactions on Information Theory, 2007).
 
     With `num_users` above one it is J-OMP, after Rao and Lau (2014): `y` is [..., U users, P],
     the users first pick their common coefficients together, by summed correlation energy, and

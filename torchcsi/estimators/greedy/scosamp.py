@@ -8,15 +8,20 @@ from torch import Tensor
 
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
-from torchcsi.estimators.greedy.tap_rules import Score, Verdict, judge_by_count, judge_by_significance
+from torchcsi.estimators.greedy.tap_rules import (
+    Score,
+    Verdict,
+    judge_by_count,
+    judge_by_significance,
+)
+from torchcsi.sensing.operator import PilotOperator
 from torchcsi.solvers.gram import Gram
 from torchcsi.solvers.lstsq import LstsqRegression
-from torchcsi.sensing.operator import PilotOperator
 from torchcsi.solvers.regression import Fit, Regression
 from torchcsi.tensors import put, rows_where, take
 
 _XI = 1e-3  # the paper's stopping level for ‖r‖/‖y‖
-_LEAST_GAIN = 1e-3
+_LEAST_GAIN = 1e-3  # of the cost, for another iteration to be worth its time
 _PATIENCE = 3  # iterations in which a new ridge is trusted; it can swing to and fro for ever
 
 
@@ -35,8 +40,10 @@ class _Iterate(NamedTuple):
 class SCoSaMP(SlotEstimator):
     """Greedy recovery of taps that all antennas share. Call it with (y [..., P], theta).
 
-    Each iteration merges candidate taps into the support, solves least squares and prunes. It
-    stops at ‖r‖ < 10⁻³‖y‖ or when an iteration brings no gain, and returns the best iterate.
+    With r = y - Θx, each iteration merges into the support the taps l with the largest
+    Σ_m |Θᴴr|²[m, l], solves min ‖y - Θx‖ on it, and prunes to the strongest taps (Shen, Dai, Shi,
+    Shim and Wang, arXiv:1512.03230). It stops at ‖r‖ < 10⁻³‖y‖ or when an iteration brings no
+    gain, and returns the best iterate.
 
     Attributes:
         sparsity: K in taps: one number, a tensor [...] with the leading axes of y, or None to
@@ -46,6 +53,8 @@ class SCoSaMP(SlotEstimator):
         backend: "fast" (structured) or "lstsq" (`torch.linalg.lstsq`, the reference).
         max_iterations: limit on the outer iterations.
         tolerance: the share by which the fast solver may add to the error by stopping early.
+        num_users: U; above one, y is [..., U, P], and each user tries again with the taps that
+            most of the others have found.
     """
 
     sparsity: int | Tensor | None = None
@@ -54,6 +63,7 @@ class SCoSaMP(SlotEstimator):
     backend: Literal["fast", "lstsq"] = "fast"
     max_iterations: int = 30
     tolerance: float = 3e-3
+    num_users: int = 1
 
     def __post_init__(self) -> None:
         require(self.score in ("energy", "sum"), f"score must be energy or sum: {self.score!r}")
@@ -65,16 +75,32 @@ class SCoSaMP(SlotEstimator):
         require_range("tolerance", self.tolerance, 0, 1)
 
     def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+        require(
+            self.num_users == 1 or (y.shape[-2:-1] == (self.num_users,) and self.sparsity is None),
+            f"with num_users, y must be [..., {self.num_users} users, P] and sparsity None",
+        )
         return [] if self.sparsity is None else [checked_sparsity(self.sparsity, y, theta.num_taps)]
 
     def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
-        return self.pursue(y, theta.beam_gram, *told)
+        found, users = self.pursue(y, theta.beam_gram, *told), self.num_users
+        if users == 1 or found.support is None:
+            return found
+        own = found.support.unflatten(0, (-1, users)).long()
+        likely = 2 * (own.sum(1, keepdim=True) - own) > users - 1
+        return self.pursue(y, theta.beam_gram, likely=likely.flatten(0, 1))
 
-    def pursue(self, y: Tensor, gram: Gram, *told: Tensor) -> Estimate:
+    def _chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
+        return self.num_users * max(1, super()._chunk_rows(y, theta) // self.num_users)
+
+    def pursue(
+        self, y: Tensor, gram: Gram, *told: Tensor, likely: Tensor | None = None
+    ) -> Estimate:
+        """The algorithm itself, on y [B, P] of unit peak; `told` may hold the sparsity [B]."""
+
         def judge(fit: Fit, last: Verdict | None, rows: Tensor) -> Verdict:
             if told:
                 return judge_by_count(fit, gram, told[0][rows], self.score)
-            return judge_by_significance(fit, gram, last)
+            return judge_by_significance(fit, gram, last, None if likely is None else likely[rows])
 
         backend = Regression if self.backend == "fast" else LstsqRegression
         problem = backend.of(gram, y, self.tolerance)

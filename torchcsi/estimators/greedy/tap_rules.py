@@ -13,11 +13,11 @@ from torchcsi.tensors import abs2, as_real, energy, top_mask
 Score = Literal["energy", "sum"]
 
 _FALSE_TAPS = 0.05  # expected number of noise-only taps that pass one test
-_FEW_FALSE_TAPS = 0.002
-_ROOMY_LOAD = 0.33  # unknowns a pilot
+_FEW_FALSE_TAPS = 0.002  # the same where pilots are plentiful, and true taps pass anyway
+_ROOMY_LOAD = 0.33  # unknowns a pilot, below which the stricter test loses no true tap
 _CLEAR_TAP = 10.0  # energy over that of noise
 _FIRST_RIDGE = 0.01  # noise over signal, assumed until there is a fit to measure it on
-_WEAK_TAP = 1.2
+_WEAK_TAP = 1.2  # energy over that of noise, from which keeping a tap lowers the error
 
 
 class Verdict(NamedTuple):
@@ -63,11 +63,13 @@ def noise_threshold(effective_beams: Tensor, num_tests: int, false_alarms: float
     return (1 - spread + quantile * spread.sqrt()) ** 3  # Wilson-Hilferty
 
 
-def judge_by_significance(fit: Fit, gram: Gram, last: Verdict | None) -> Verdict:
+def judge_by_significance(
+    fit: Fit, gram: Gram, last: Verdict | None, likely: Tensor | None = None
+) -> Verdict:
     """Keep or add a tap when its energy, seen alone, is more than noise would give it.
 
     The cost is generalised cross-validation, which unlike the residual rises with a useless
-    tap. `last` is the verdict that led to this fit.
+    tap. `last` is the verdict that led to this fit. Taps that are `likely` [B, L] need far less.
     """
     count = fit.support.sum(1, keepdim=True).to(fit.residual.dtype)
     num_taps, num_beams = fit.taps.shape[1:]
@@ -90,6 +92,8 @@ def judge_by_significance(fit: Fit, gram: Gram, last: Verdict | None) -> Verdict
     roomy &= (level * fit.support).sum(1, keepdim=True) > _CLEAR_TAP * count
     lenient, strict = (noise_threshold(beams, num_taps, x) for x in (_FALSE_TAPS, _FEW_FALSE_TAPS))
     strong = level > strict.where(roomy, lenient)
+    if likely is not None:
+        strong |= likely & ((level > _WEAK_TAP) | (last is None))
     add = strong & ~fit.support
 
     # No single tap of a dense channel stands out, but together they do.

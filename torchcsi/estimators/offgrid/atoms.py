@@ -1,106 +1,110 @@
-"""A dictionary of plane waves, on grids twice as fine as the taps and the DFT beams."""
+"""The grid as a set of pilots sees it: the matrix Φ of one row a pilot and one column an atom."""
+
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchcsi.checks import require_memory
-from torchcsi.sensing.operator import PilotOperator
-from torchcsi.tensors import abs2, phasors
+from torchcsi.estimators.offgrid.grid import Grid
+from torchcsi.tensors import abs2
 
-_PLAIN_PEAKS = 0.4  # the excess of `_peakiness` that independent antennas seldom reach
-_FAINT_PEAKS = 1.5  # the same over its spread by chance, for peaks that many delays must prove
-_ANGLE_SPREAD = 0.04  # of a cluster, as a share of all angles
-_DELAY_SPREAD = 0.1  # the weight of the next delay
-
-
-def early_taps(theta: PilotOperator) -> int:
-    """How far before tap 0 delays are looked for, in samples."""
-    return min(max(4, theta.num_taps // 4), theta.num_subcarriers - theta.num_taps)
-
-
-class Grid:
-    """Atoms [D delays, A angles]; a flat index is d·A + a. All in complex128.
-
-    Attributes:
-        fourier: [N subcarriers, D], with the phase referred to the middle of the band.
-        steering: [M antennas, A].
-    """
-
-    def __init__(self, theta: PilotOperator) -> None:
-        size, taps, antennas = theta.num_subcarriers, theta.num_taps, theta.num_antennas
-        early = early_taps(theta)
-        require_memory("the delay dictionary", 32 * size * (early + taps))
-
-        def steps(start: int, stop: int) -> Tensor:
-            device = theta.pilots.symbols.device
-            return torch.arange(start, stop, dtype=torch.float64, device=device)
-
-        delays = steps(-2 * early, 2 * taps) / 2
-        frequencies = (steps(0, size) - (size - 1) / 2) / size
-        self.fourier = phasors(frequencies[:, None] * delays, torch.complex128)
-        angles = steps(0, 2 * antennas) / (2 * antennas)
-        self.steering = phasors(steps(0, antennas)[:, None] * angles, torch.complex128)
-        self.shape = (len(delays), len(angles))
-        self._delay_overlap = self.fourier.mH @ self.fourier / size
-        self._angle_overlap = self.steering.mH @ self.steering
-
-    def overlap(self, index: Tensor) -> Tensor:
-        """Inner products [n, n] of atoms [n], summed over antennas and averaged over the band."""
-        delay, angle = index // self.shape[1], index % self.shape[1]
-        return self._delay_overlap[delay][:, delay] * self._angle_overlap[angle][:, angle]
-
-    def response(self, gains: Tensor) -> Tensor:
-        """Gains [D, A] to the response [M, N]."""
-        return self.steering @ gains.T @ self.fourier.T
+_LAG_RUNS = 16  # lags are padded to equal size within a run; more runs pad less and call more
+_UNLIT = 0.05  # least energy credited to an angle, or beams that miss it would inflate its power
+_WORK_ENTRIES = 2**18  # of the table built at once, which then stays in the cache
 
 
 class Atoms:
-    """The grid as one slot's pilots see it: Φ, of P rows and D·A columns."""
+    """Products with Φ, and the covariance Φ·diag(γ)·Φᴴ without forming Φ.
 
-    def __init__(self, grid: Grid, theta: PilotOperator) -> None:
-        self.fourier = grid.fourier[theta.pilots.subcarriers]
-        self.beams = theta.pilots.symbols.detach().to(torch.complex128) @ grid.steering
-        power = abs2(self.beams).sum(0)
-        self.power = power.clamp(min=1e-6 * float(power.mean())).expand(grid.shape)
+    The covariance of pilots p and q is Σ_a b[p, a]·b[q, a]*·Γ[a, k_p - k_q], where b is a
+    pilot's response to an angle and Γ the DFT of γ over delay. The products of b depend on the
+    pilots alone. Grouped by lag, they turn a batch of Γ into covariances in one matrix product.
 
-    def columns(self, index: Tensor) -> Tensor:
-        """The columns [P, n] of Φ at flat indices [n]."""
-        num_angles = self.beams.shape[1]
-        return self.fourier[:, index // num_angles] * self.beams[:, index % num_angles]
+    Args:
+        subcarriers: [n], ascending; they may repeat.
+        symbols: [n, M].
 
-    def correlate(self, y: Tensor) -> Tensor:
-        """Φᴴy: [P] to [D, A]."""
-        return self.fourier.mH @ (y[:, None] * self.beams.conj())
-
-
-def blur(values: Tensor) -> Tensor:
-    """Sum each atom [D, A] with its neighbours: a cluster has one delay and a range of angles."""
-    size = values.shape[1]
-    steps = torch.arange(size, device=values.device, dtype=values.dtype)
-    distance = (steps[:, None] - steps + size / 2) % size - size / 2
-    values = values @ (-(distance / max(1, _ANGLE_SPREAD * size)).square() / 2).exp()
-    padded = torch.nn.functional.pad(values, (0, 0, 1, 1))
-    return values + _DELAY_SPREAD * (padded[2:] + padded[:-2])
-
-
-def directionality(power: Tensor) -> Tensor:
-    """The evidence [...] for plane waves in `power` [..., D, beams]; above one it is believed."""
-    # Cyclic shifts give each beam a floor of its own, which must not count as faint peaks.
-    levelled, spread = _peakiness(power / power.mean(-2, keepdim=True).clamp(min=1e-30))
-    faint = levelled / (_FAINT_PEAKS * spread).clamp(min=1e-30)
-    return (_peakiness(power)[0] / _PLAIN_PEAKS).maximum(faint)
-
-
-def _peakiness(power: Tensor) -> tuple[Tensor, Tensor]:
-    """How unevenly the strongest delays spread over the beams, and its spread by chance.
-
-    It is near 0 for independent antennas and grows with the number of beams for a plane wave.
+    Attributes:
+        energy: [A, 1], that of an atom's column, summed over the polarisations.
     """
-    beams = power.shape[-1]
-    rows = power.mean(-1)
-    weight = (rows / rows.amax(-1, keepdim=True).clamp(min=1e-30)).square()
-    weight = weight / weight.sum(-1, keepdim=True).clamp(min=1e-30)
-    moment = (
-        (power / rows[..., None].clamp(min=1e-30)).square().mean(-1) * (beams + 1) / (2 * beams)
-    )
-    return ((moment - 1) * weight).sum(-1), (2 * weight.square().sum(-1) / beams).sqrt()
+
+    def __init__(self, grid: Grid, subcarriers: Tensor, symbols: Tensor) -> None:
+        self.grid, self.subcarriers, self.symbols = grid, subcarriers, symbols
+        self._beams = symbols.unflatten(1, (-1, len(grid.steering))) @ grid.steering
+        energy = abs2(self._beams).sum((0, 1))[:, None]
+        self.energy = energy.clamp(min=_UNLIT * float(energy.detach().mean()))
+
+    def spread(self, values: Tensor) -> Tensor:
+        """The adjoint of `sample`: [..., n] to [..., M, N]."""
+        shape = (*values.shape[:-1], self.symbols.shape[1], self.grid.num_subcarriers)
+        terms = values[..., None, :] * self.symbols.mH
+        return values.new_zeros(shape).index_add_(-1, self.subcarriers, terms)
+
+    def sample(self, response: Tensor) -> Tensor:
+        """What the pilots receive of a response: [..., M, N] to [..., n]."""
+        return (response[..., self.subcarriers] * self.symbols.T).sum(-2)
+
+    def correlate(self, values: Tensor, delays: int) -> Tensor:
+        """Φᴴ·values: [..., n] to [..., Q, A, D]."""
+        return self.grid.to_atoms(self.spread(values), delays)
+
+    @torch.no_grad()
+    def covariance(self, power: Tensor) -> Tensor:
+        """The lower triangle [B, n, n] of Φ·diag(γ)·Φᴴ for powers γ [B, A, D]."""
+        size = len(self.subcarriers)
+        spectrum = torch.fft.rfft(power, 2 * self.grid.num_subcarriers)
+        # Transposed, so that the result is in the column-major order that LAPACK works in.
+        out = spectrum.new_zeros(len(power), size * size + 1)
+        for lags, places, products in self._table:
+            entries = torch.bmm(products, spectrum[..., lags].permute(2, 1, 0).contiguous())
+            out.index_copy_(1, places, entries.flatten(0, 1).T)
+        return out[:, :-1].unflatten(1, (size, size)).mT
+
+    @torch.no_grad()
+    def quadratic(self, matrix: Tensor, delays: int) -> Tensor:
+        """aᴴ·matrix·a of each atom, summed over polarisations: Hermitian [B, n, n] to [B, A, D]."""
+        size = self.grid.num_subcarriers
+        flat = matrix.mT.flatten(1)
+        spectrum = matrix.new_zeros(len(matrix), len(self.energy), size + 1)
+        for lags, places, products in self._table:
+            entries = flat.index_select(1, places.clamp(max=flat.shape[1] - 1)).T.conj()
+            entries = entries.resolve_conj().unflatten(0, products.shape[:2]).contiguous()
+            spectrum[..., lags] = torch.bmm(entries.mT, products).permute(1, 2, 0).conj()
+        # The triangle holds a pair at lag zero once, and the diagonal has no mirror image.
+        diagonal = matrix.diagonal(dim1=1, dim2=2).real @ abs2(self._beams).sum(1)
+        spectrum[..., 0] = 2 * spectrum[..., 0].real - diagonal
+        return torch.fft.irfft(spectrum, 2 * size, norm="forward")[..., :delays].clamp(min=0)
+
+    @cached_property
+    def _table(self) -> list[tuple[slice, Tensor, Tensor]]:
+        """For each run of lags: the pairs' places in the matrix, and their products of b."""
+        index, beams = self.subcarriers, self._beams.detach()
+        size, angles = len(index), beams.shape[2]
+        require_memory(
+            f"the covariance table of {size} pilots and {angles} angles",
+            0.6 * size**2 * angles * beams.itemsize,
+        )
+        later, earlier = torch.tril_indices(size, size, device=index.device)
+        lag, order = (index[later] - index[earlier]).int().sort(stable=True)
+        counts = torch.bincount(lag)
+        starts = counts.cumsum(0) - counts
+        later, earlier, conjugate = later[order], earlier[order], beams.conj().resolve_conj()
+        step = -(-(len(counts) - 1) // _LAG_RUNS) or 1
+        table = []
+        for low in (0, *range(1, len(counts), step)):
+            lags = slice(low, min(low + step, len(counts)) if low else 1)
+            rank = torch.arange(int(counts[lags].max()), device=index.device)
+            valid = (rank < counts[lags, None]).flatten()
+            pair = (starts[lags, None] + rank).flatten() * valid
+            p, q = later[pair], earlier[pair]
+            products = beams.new_zeros(len(pair), angles)
+            parts = (x.split(_WORK_ENTRIES // angles + 1) for x in (products, p, q))
+            for target, rows, columns in zip(*parts, strict=True):
+                for left, right in zip(beams.unbind(1), conjugate.unbind(1), strict=True):
+                    target.addcmul_(left.index_select(0, rows), right.index_select(0, columns))
+            products[~valid] = 0
+            places = torch.where(valid, q * size + p, size * size)
+            if len(rank):
+                table.append((lags, places, products.view(-1, len(rank), angles)))
+        return table

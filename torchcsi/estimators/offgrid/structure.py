@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchcsi.estimators.offgrid.atoms import directionality, early_taps
 from torchcsi.estimators.greedy.tap_rules import noise_threshold
+from torchcsi.estimators.offgrid.directions import directionality
+from torchcsi.estimators.offgrid.window import early_taps
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 from torchcsi.tensors import abs2, energy, peak, phasors
 
@@ -32,7 +33,7 @@ def _one_slot(y: Tensor, theta: PilotOperator, taps: Tensor) -> tuple[Tensor, Te
     def matched(values: Tensor) -> Tensor:
         return abs2(torch.fft.fft(theta.adjoint(values).mT, norm="ortho")) / power
 
-    early = max(1, early_taps(theta))
+    early = max(1, early_taps(theta.num_taps, theta.num_subcarriers))
     residual = y - theta(taps)
     turns = theta.pilots.subcarriers.double() * early / theta.num_subcarriers
     level = matched(residual * phasors(turns, y.dtype))[:, :early].mean(2).amax(1)

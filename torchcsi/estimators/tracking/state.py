@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 MEMORY = 0.95  # weight that a learned noise variance or drift keeps from one slot to the next
-COUNT_MEMORY = 0.995
-FIRST_DRIFT = 0.02
+COUNT_MEMORY = 0.995  # the same for births and deaths, which are rarer and need 200 slots
+FIRST_DRIFT = 0.02  # 1 - ρ² until it is measured; too large is safer than too small
 
 
 class Learned(NamedTuple):
@@ -53,6 +53,7 @@ class TrackerState(NamedTuple):
 
     @classmethod
     def cold(cls, batch_size: int, num_taps: int, beams: Tensor) -> "TrackerState":
+        """Nothing known, in the basis `beams` [M antennas, M beams]."""
         mean = beams.new_zeros(batch_size, num_taps, len(beams))
         variance = torch.zeros_like(mean.real, memory_format=torch.contiguous_format)
         power, zero = variance.sum(2), variance.new_zeros(batch_size)

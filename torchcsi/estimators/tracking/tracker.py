@@ -15,17 +15,17 @@ from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, check_pilots, rescale
 from torchcsi.estimators.recursive import RecursiveEstimator
 from torchcsi.estimators.tracking.state import COUNT_MEMORY, Learned, TrackerState
-from torchcsi.solvers.gram import Gram
 from torchcsi.sensing.operator import PilotOperator
+from torchcsi.solvers.gram import Gram
 from torchcsi.solvers.regression import Fit, Regression, isolated
 from torchcsi.tensors import abs2, energy, peak, put, rows_where, take
 
 _OFF, _CARRIED, _NEW = 0, 1, 2
-_MAX_ROUNDS = 16
-_TOLERANCE = 2e-2
-_LEAST_DRIFT = 1e-7
+_MAX_ROUNDS = 16  # only a cold start on few pilots needs more than four
+_TOLERANCE = 2e-2  # loose, since each round starts from the last one's solution
+_LEAST_DRIFT = 1e-7  # keeps the variances of a static channel above rounding error
 _NEW_TAP_PENALTY = 1.5  # nats, for fitting a new tap's power to the data that judges it
-_REPLACED_TAP_PENALTY = 5.0
+_REPLACED_TAP_PENALTY = 5.0  # nats; lower lets noise wipe a tap's memory, higher holds stale ones
 
 
 class _Prior(NamedTuple):
@@ -42,6 +42,11 @@ class _Prior(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Tracker(RecursiveEstimator[TrackerState]):
     """Causal estimator for sparse taps that come and go, with constant work and memory a slot.
+
+    Each tap is off, or follows h_t = ρ·h_(t-1) + innovation, and switches as a Markov chain. A
+    slot's estimate is argmin ‖y - Θx‖²/σ² + Σ |x - predicted|²/variance over the active taps: a
+    Kalman update with a diagonal covariance, as in Ziniel and Schniter, "Dynamic Compressive
+    Sensing of Time-Varying Signals via Approximate Message Passing" (2013).
 
     Call it with (y [..., T slots, P], theta), or stream with `step`. It learns for each user
     whatever is left as None.

@@ -1,12 +1,15 @@
 """Pilot counts for an overhead η, counted as the paper counts it."""
 
 from torchcsi.checks import require, require_range
+from torchcsi.feedback.echo.options import PilotBudget
+from torchcsi.sensing.pilots import usable_subcarriers
 
 DEFAULT_RATIO = 2.0
 
 
-def pilot_count(overhead: float, num_subcarriers: int, usable: int) -> int:
-    """P for η = P/N, where guard bands leave `usable` subcarriers."""
+def pilot_count(overhead: float, num_subcarriers: int, guard: tuple[int, int]) -> int:
+    """P for η = P/N, which must fit between the guard bands."""
+    usable = len(usable_subcarriers(num_subcarriers, guard, "cpu"))
     require_range("overhead (a fraction of the subcarriers)", overhead, 0, 1)
     count = round(overhead * num_subcarriers)
     require(
@@ -14,6 +17,25 @@ def pilot_count(overhead: float, num_subcarriers: int, usable: int) -> int:
         f"overhead {overhead:g} means {count} pilots; there must be 1 to {usable}",
     )
     return count
+
+
+def nested_counts(overhead: float, num_subcarriers: int, budget: PilotBudget) -> tuple[int, int]:
+    """(P⁰, P) of the differential scheme at an overhead."""
+    count, usable = (
+        pilot_count(overhead, num_subcarriers, budget.guard),
+        num_subcarriers - sum(budget.guard),
+    )
+    return split_overhead(count, budget.period, usable, budget.initial_ratio)
+
+
+def burst_counts(count: int, num_slots: int, first: int) -> list[int]:
+    """Pilots in each slot, `count` on average, with up to `first` in the first.
+
+    The others keep at least four fifths of `count`: below that they lose more than the burst gains.
+    """
+    first = max(count, min(first, count + (num_slots - 1) * count // 5))
+    later, extra = divmod(num_slots * count - first, max(1, num_slots - 1))
+    return [first, *(later + (slot < extra) for slot in range(num_slots - 1))]
 
 
 def split_overhead(count: int, period: int, usable: int, ratio: float | None) -> tuple[int, int]:

@@ -1,12 +1,14 @@
 """The paper's three protocols. Any estimator plugs in, and gradients pass through."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcsi.checks import require, require_range
-from torchcsi.estimators.base import Estimate, Estimator
+from torchcsi.estimators.base import Estimate, Estimator, combine, unflatten
 from torchcsi.feedback.echo.link import Link
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator, transmit
 from torchcsi.tensors import energy
@@ -30,9 +32,28 @@ def joint(
     """The user echoes its pilots and the base station estimates.
 
     `channel` is taps [..., T slots, M antennas, L], or with `in_frequency` [..., T, M, N].
+    The number of pilots may differ between the slots if the estimator has a `step` method.
     """
+    if not isinstance(theta, PilotOperator) and len({op.num_pilots for op in theta}) > 1:
+        return _streamed(estimator, channel, theta, link, in_frequency)
     y = link.up(link.down(transmit(channel, theta, in_frequency)))
     return Acquisition(estimator(y, theta), _each_slot(y))
+
+
+def _streamed(
+    estimator: Any, channel: Tensor, theta: Sequence[PilotOperator], link: Link, in_frequency: bool
+) -> Acquisition:
+    require(hasattr(estimator, "step"), "a changing number of pilots needs an estimator with step")
+    require(len(theta) == channel.shape[-3], f"{len(theta)} operators do not match the slots")
+    estimates, spent, state = [], [], None
+    for t, operator in enumerate(theta):
+        slot = replace(link, noise=link.noise[..., t : t + 1, :, :])
+        y = slot.up(slot.down(transmit(channel[..., t : t + 1, :, :], operator, in_frequency)))
+        estimate, state = estimator.step(y.reshape(-1, y.shape[-1]), operator, state)
+        estimates.append(estimate)
+        spent.append(_each_slot(y))
+    stacked = combine(estimates, lambda column: torch.stack(column, 1))
+    return Acquisition(unflatten(stacked, channel.shape[:-3]), torch.cat(spent, -1))
 
 
 def conventional(

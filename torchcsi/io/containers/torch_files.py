@@ -13,11 +13,14 @@ from torchcsi.checks import InputError, require_memory
 from torchcsi.io.containers.variables import Variable, readable
 
 
-def load_weights(path: Path) -> Any:
-    """The tensors and plain values in a file; anything else is refused."""
+def load_weights(path: Path, mapped: bool = True) -> Any:
+    """The tensors and plain values in a file; anything else is refused.
+
+    A file that is `mapped` stays open, and on Windows cannot be replaced.
+    """
     with readable(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        mapped = zipfile.is_zipfile(path)
+        mapped = mapped and zipfile.is_zipfile(path)
         if not mapped:
             require_memory(f"loading {path}", path.stat().st_size)
         try:

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from torchcsi.checks import InputError, require
-from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.atomic import atomic_write
+from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.sensing.pilots import Pilots
 
 FORMAT_VERSION = 1

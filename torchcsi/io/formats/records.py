@@ -7,7 +7,7 @@ import io
 import json
 import math
 import platform
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from torchcsi.checks import require, require_memory
 from torchcsi.io.atomic import write_text
 from torchcsi.io.containers.variables import readable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Record = dict[str, Any]
 
@@ -41,10 +41,13 @@ def versions() -> dict[str, str]:
     return {"torchcsi": torchcsi.__version__, "python": platform.python_version(), **found}
 
 
-def identity(settings: Any, ignored: Iterable[str]) -> Record:
+def identity(settings: Mapping[str, Any], ignored: Iterable[str] = ()) -> Record:
     """The settings that decide a result, with a digest in place of each input file's path."""
-    fields = {key: value for key, value in vars(settings).items() if key not in ignored}
-    return {key: _digest(x) if isinstance(x, Path) else plain(x) for key, x in fields.items()}
+    fields = {key: value for key, value in settings.items() if key not in ignored}
+    return {
+        key: _digest(x) if isinstance(x, Path) and x.is_file() else plain(x)
+        for key, x in fields.items()
+    }
 
 
 def require_same(saved: Record, now: Record, what: str, advice: str) -> None:
@@ -84,8 +87,8 @@ def read_json(path: Path, *keys: str) -> Record:
         f"{path} does not hold torchcsi's results",
     )
     require(
-        record["format_version"] == FORMAT_VERSION,
-        f"{path} has format {record['format_version']}; this torchcsi reads {FORMAT_VERSION}",
+        record["format_version"] in range(1, FORMAT_VERSION + 1),
+        f"{path} has format {record['format_version']}; this torchcsi reads up to {FORMAT_VERSION}",
     )
     return record
 

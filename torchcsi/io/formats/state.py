@@ -1,4 +1,4 @@
-"""The tracker's state as an .npz file."""
+"""The state of a streaming estimator as an .npz file."""
 
 from pathlib import Path
 from typing import Any
@@ -8,26 +8,35 @@ import torch
 from torch import Tensor
 
 from torchcsi.checks import require
+from torchcsi.estimators.offgrid.history import History
+from torchcsi.estimators.offgrid.state import AngleDelayState, Belief
 from torchcsi.estimators.tracking.state import Learned, TrackerState
-from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.atomic import atomic_write
+from torchcsi.io.containers.arrays import ArrayFile
 
 FORMAT_VERSION = 1
 
 
-def save_tracker_state(state: TrackerState, path: str | Path) -> None:
-    """Write `state` atomically."""
+def save_tracker_state(state: TrackerState | AngleDelayState, path: str | Path) -> None:
+    """Write the state of `Tracker`, `AngleDelay` or `LearnedEstimator` atomically."""
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for name, value in state._asdict().items():
+    if isinstance(state, AngleDelayState):
+        fields = {**state.belief._asdict(), **state.history._asdict()}
+        fields["pilot_level"] = state.pilot_level
+    else:
+        fields = state._asdict()
+    for name, value in fields.items():
         arrays[name] = _flat(value).numpy(force=True)
     with atomic_write(path) as file:
         np.savez(file, **arrays)
 
 
-def load_tracker_state(path: str | Path, device: torch.device | str = "cpu") -> TrackerState:
+def load_tracker_state(path: str | Path, device: torch.device | str = "cpu") -> Any:
     """Read a state that `save_tracker_state` wrote onto `device`."""
     file = ArrayFile(path)
     file.require_version("tracker state", FORMAT_VERSION)
+    if "pilot_level" in file:
+        return _angle_delay_state(file, device)
     saved = {name: torch.from_numpy(file[name].read()).to(device) for name in TrackerState._fields}
     mean = saved["mean"]
     require(mean.ndim == 3 and mean.is_complex(), f"'mean' in {path} must be complex [B, L, M]")
@@ -40,6 +49,24 @@ def load_tracker_state(path: str | Path, device: torch.device | str = "cpu") -> 
         )
         fields.append(Learned(*value) if isinstance(model, Learned) else value)
     return TrackerState(*fields)
+
+
+def _angle_delay_state(file: ArrayFile, device: torch.device | str) -> AngleDelayState:
+    def read(name: str) -> Tensor:
+        return torch.from_numpy(np.array(file[name].read())).to(device)
+
+    belief, history = Belief(*map(read, Belief._fields)), History(*map(read, History._fields))
+    users, pilots = belief.scale.shape, history.slot.shape
+    fits = (belief.response.ndim, belief.power.ndim, history.y.ndim, history.live.ndim) == (
+        4,
+        3,
+        3,
+        2,
+    )
+    fits &= all(x.shape[:1] == users for x in (*belief, history.y, history.live))
+    fits &= history.y.shape[2:] == history.subcarriers.shape == history.symbols.shape[:1] == pilots
+    require(fits, f"the arrays in {file.path} do not fit together as one state")
+    return AngleDelayState(belief, history, read("pilot_level"))
 
 
 def _flat(field: Tensor | Learned) -> Tensor:

@@ -1,21 +1,24 @@
 """Channels from a user's file."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchcsi.channels.array import AntennaArray
 from torchcsi.channels.multipath import multipath_response, sionna_paths, taps_to_response
+from torchcsi.channels.options import NUM_SUBCARRIERS
 from torchcsi.channels.source import Channels, unit_power
 from torchcsi.checks import require, require_memory, require_range, require_sizes
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.meaning.layout import Layout, parse_axes
-from torchcsi.settings import NUM_SUBCARRIERS
 
 AXES = ("batch", "slot", "antenna", "subcarrier", "tap")
+_PANEL_AXES = ("polarisation", "column", "row")  # in the order of the ports
 
 
 class ChannelFile:
@@ -25,6 +28,7 @@ class ChannelFile:
         path: .npy, .npz, .mat, HDF5 or torch. Sionna's `a` and `tau` need no `axes`.
         variable: the array to use, where there are several.
         axes: its axes in order, from batch, slot, antenna, subcarrier or tap, and complex.
+            A panel may have row, column and polarisation in place of antenna.
         subcarrier_order: "ascending" frequency, or "fft" with DC first.
         num_subcarriers: N for a file of taps or paths; 2048 if None.
         subcarrier_spacing: in Hz, for a file of paths.
@@ -32,6 +36,7 @@ class ChannelFile:
     Attributes:
         shape: (channels, slots, M antennas, N subcarriers).
         stored_taps: the length of the axis "tap", if there is one.
+        array: the panel, if the axes name one.
     """
 
     power = 1.0
@@ -48,13 +53,21 @@ class ChannelFile:
     ) -> None:
         require(subcarrier_order in ("ascending", "fft"), "subcarrier_order is ascending or fft")
         file = ArrayFile(path)
+        self._arguments = {
+            "variable": variable,
+            "axes": axes,
+            "subcarrier_order": subcarrier_order,
+            "num_subcarriers": num_subcarriers,
+            "subcarrier_spacing": subcarrier_spacing,
+        }
+        self.array: AntennaArray | None = None
         self.path, self.stored_taps, self._shift = file.path, None, False
         self._stored: Layout | _Paths
         if variable is None and axes is None and "a" in file and "tau" in file:
             size = NUM_SUBCARRIERS if num_subcarriers is None else num_subcarriers
             self._stored = _Paths(file, size, subcarrier_spacing)
         else:
-            self._stored = _layout(file, variable, axes)
+            self._stored, self.array = _layout(file, variable, axes)
             size = self._stored.shape[3]
             if "tap" in self._stored.axes:
                 self.stored_taps = size
@@ -68,6 +81,10 @@ class ChannelFile:
                 )
         self.shape = (*self._stored.shape[:3], size)
         require_sizes(size, self.shape[2], 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process opens the file anew."""
+        return partial(ChannelFile, **self._arguments), (self.path,)  # type: ignore[arg-type]
 
     @property
     def size(self) -> int:
@@ -119,17 +136,23 @@ class ChannelRange:
         return unit_power(torch.cat(parts))
 
 
-def _layout(file: ArrayFile, variable: str | None, axes: str | None) -> Layout:
+def _layout(
+    file: ArrayFile, variable: str | None, axes: str | None
+) -> tuple[Layout, AntennaArray | None]:
     array = file.main_variable(variable)
     require(
         axes,
         f"{file.path} holds {file.contents}; name the axes of {array.name!r} in order with --axes, "
         f"from {', '.join(AXES)} and complex (for example --axes slot,antenna,subcarrier)",
     )
-    names = parse_axes(axes or "", AXES, "--axes")
+    names = parse_axes((axes or "").replace("polariz", "polaris"), AXES + _PANEL_AXES, "--axes")
     domain = [name for name in names if name in ("subcarrier", "tap")]
     require(len(domain) == 1, "--axes must name either subcarrier or tap")
-    return Layout(array, names, ["batch", "slot", "antenna", *domain], "--axes")
+    if not set(names) & set(_PANEL_AXES):
+        return Layout(array, names, ["batch", "slot", "antenna", *domain], "--axes"), None
+    require("antenna" not in names, "--axes names either antenna, or row, column and polarisation")
+    layout = Layout(array, names, ["batch", "slot", _PANEL_AXES, *domain], "--axes")
+    return layout, AntennaArray(*(layout.length(name) for name in reversed(_PANEL_AXES)))
 
 
 class _Paths:

@@ -9,6 +9,9 @@ from torch import Tensor
 from torchcsi.checks import require
 from torchcsi.io.containers.variables import Variable
 
+Axis = str | tuple[str, ...]
+"""A name, or several that are merged into one axis, the last running fastest."""
+
 
 def parse_axes(text: str, allowed: Sequence[str], flag: str) -> list[str]:
     """The names in "batch,slot,antenna"; plurals are taken too."""
@@ -18,7 +21,8 @@ def parse_axes(text: str, allowed: Sequence[str], flag: str) -> list[str]:
             name in (*allowed, "complex"),
             f"{flag}: unknown axis {name!r}; use {', '.join(allowed)} or complex",
         )
-        require(name == "batch" or names.count(name) == 1, f"{flag} names {name!r} twice")
+        hint = "; a panel's axes are row, column and polarisation" * (name == "antenna")
+        require(name == "batch" or names.count(name) == 1, f"{flag} names {name!r} twice{hint}")
     return names
 
 
@@ -29,7 +33,9 @@ class Layout:
     axes are merged, and an axis "complex" holds the real and the imaginary part.
     """
 
-    def __init__(self, variable: Variable, axes: list[str], order: list[str], flag: str) -> None:
+    def __init__(
+        self, variable: Variable, axes: list[str], order: Sequence[Axis], flag: str
+    ) -> None:
         shape = variable.shape
         if len(axes) != len(shape):
             long = [axis for axis, size in enumerate(shape) if size > 1]
@@ -46,10 +52,15 @@ class Layout:
             )
         self.variable, self.axes, self.order = variable, axes, order
         self._sorted = [i for name in (*order, "complex", "") for i in self._find(name)]
-        self.shape = tuple(int(np.prod([shape[i] for i in self._find(name)])) for name in order)
+        self.shape = tuple(map(self.length, order))
 
-    def _find(self, name: str) -> list[int]:
-        return [i for i, axis in enumerate(self.axes) if axis == name]
+    def length(self, name: Axis) -> int:
+        """Of the axis `name`."""
+        return int(np.prod([self.variable.shape[i] for i in self._find(name)]))
+
+    def _find(self, name: Axis) -> list[int]:
+        names = (name,) if isinstance(name, str) else name
+        return [i for one in names for i, axis in enumerate(self.axes) if axis == one]
 
     def read(self, start: int = 0, stop: int | None = None, **parts: slice) -> Tensor:
         """Rows `start` to `stop` of the first axis, and the named `parts` of the others."""

@@ -1,15 +1,17 @@
 """The input of `torchcsi recover`: fed-back pilots, and the pilots that were sent."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsi.checks import require, require_range
 from torchcsi.io.containers.arrays import ArrayFile
-from torchcsi.io.meaning.layout import Layout, parse_axes
 from torchcsi.io.containers.variables import Variable
+from torchcsi.io.meaning.layout import Layout, parse_axes
+from torchcsi.io.meaning.options import MeasurementOptions
 from torchcsi.sensing.pilots import Pilots
-from torchcsi.settings import RecoverSettings
 
 _Y_AXES = ["batch", "slot", "pilot"]
 _SYMBOL_AXES = ["slot", "pilot", "antenna"]
@@ -26,23 +28,23 @@ class MeasurementFile:
         noise_var: of one pilot, if it is known.
     """
 
-    def __init__(self, settings: RecoverSettings) -> None:
-        file = ArrayFile(settings.input)
-        sent = file if settings.pilots is None else ArrayFile(settings.pilots)
+    def __init__(self, path: Path, options: MeasurementOptions) -> None:
+        file = ArrayFile(path)
+        sent = file if options.pilots is None else ArrayFile(options.pilots)
         alone = len(file.variables) == 1
-        y = file.main_variable(settings.variable or (None if alone else "y"))
+        y = file.main_variable(options.variable or (None if alone else "y"))
         require(
             sent is not file or not alone,
             f"{file.path} holds only {y}; pass the pilots that were sent with --pilots FILE",
         )
-        index = _subcarriers(sent, settings)
-        self.y = _y_layout(y, settings.axes, index.shape[-1], file.from_matlab)
+        index = _subcarriers(sent, options)
+        self.y = _y_layout(y, options.axes, index.shape[-1], file.from_matlab)
         self.leading = [
             size
             for name, size in zip(_Y_AXES[:2], self.y.shape, strict=False)
             if name in self.y.axes
         ]
-        symbols = _symbols(sent["pilots"], settings.pilot_axes, self.y.shape[2])
+        symbols = _symbols(sent["pilots"], options.pilot_axes, self.y.shape[2])
         require(
             index.shape[1] == symbols.shape[1] == self.y.shape[2]
             and {len(index), len(symbols)} <= {1, self.y.shape[1]},
@@ -50,39 +52,39 @@ class MeasurementFile:
             f"{sent['subcarriers']}, {sent['pilots']}; name other orders with --axes, --pilot-axes",
         )
         size = sent.integer("num_subcarriers")
-        last = size - 1 + settings.one_based
+        last = size - 1 + options.one_based
         low, high = int(index.min()), int(index.max())
         hint = "; if they count from one, pass --one-based" if low > 0 and high == size else ""
         require(
-            settings.one_based <= low and high <= last,
+            options.one_based <= low and high <= last,
             f"subcarriers run from {low} to {high}, "
-            f"out of the range {int(settings.one_based)}..{last}{hint}",
+            f"out of the range {int(options.one_based)}..{last}{hint}",
         )
-        index = index - int(settings.one_based)
-        if settings.subcarrier_order == "fft":
+        index = index - int(options.one_based)
+        if options.subcarrier_order == "fft":
             index = (index + size // 2) % size
         self.pilots = [
             Pilots(index[t % len(index)], symbols[t % len(symbols)], size)
             for t in range(max(len(index), len(symbols)))
         ]
         require(
-            settings.num_taps is not None or "num_taps" in file,
+            options.num_taps is not None or "num_taps" in file,
             f"{file.path} has no variable 'num_taps'; pass --num-taps",
         )
-        self.num_taps = file.integer("num_taps") if settings.num_taps is None else settings.num_taps
-        self.noise_var = settings.noise_var
+        self.num_taps = file.integer("num_taps") if options.num_taps is None else options.num_taps
+        self.noise_var, self.subcarrier_order = options.noise_var, options.subcarrier_order
         if self.noise_var is None and "noise_var" in file:
             self.noise_var = file.number("noise_var")
         require_range("noise_var", self.noise_var or 0, 0)
 
 
-def _subcarriers(file: ArrayFile, settings: RecoverSettings) -> Tensor:
+def _subcarriers(file: ArrayFile, options: MeasurementOptions) -> Tensor:
     """[T or 1, P]; a table follows the slot and pilot order of the symbols."""
     index = file.integers("subcarriers")
     require(index.ndim <= 2, f"subcarriers must be [P] or [T, P], not {list(index.shape)}")
     if index.ndim < 2 or 1 in index.shape:
         return torch.from_numpy(index.reshape(1, -1))
-    for text in (settings.pilot_axes, settings.axes):
+    for text in (options.pilot_axes, options.axes):
         names = parse_axes(text or "", ["batch", *_SYMBOL_AXES], "--axes")
         if "slot" in names and "pilot" in names:
             index = index.T if names.index("pilot") < names.index("slot") else index

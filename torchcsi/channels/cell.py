@@ -1,0 +1,117 @@
+"""A source of channels together with its band and array."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchcsi.channels.array import AntennaArray, as_array, fitting_array
+from torchcsi.channels.markov import MarkovChannel
+from torchcsi.channels.options import (
+    NUM_ANTENNAS,
+    NUM_SUBCARRIERS,
+    NUM_TAPS,
+    BandOptions,
+    ModelOptions,
+)
+from torchcsi.channels.sionna import SionnaSource
+from torchcsi.channels.source import ChannelSource, MarkovSource
+from torchcsi.checks import require_range, require_sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Channels on N subcarriers from an array, to be estimated on L taps.
+
+    Attributes:
+        name: of the model or the file.
+        user_antennas: so many consecutive channels belong to one user.
+    """
+
+    name: str
+    source: ChannelSource
+    array: AntennaArray
+    num_subcarriers: int
+    num_taps: int
+    user_antennas: int = 1
+
+    def __post_init__(self) -> None:
+        require_sizes(self.num_subcarriers, self.num_antennas, self.num_taps)
+        require_range("user_antennas", self.user_antennas, 1, 16)
+
+    @property
+    def num_antennas(self) -> int:
+        return self.array.num_ports
+
+    @property
+    def markov(self) -> MarkovChannel | None:
+        """The model, if the channels are the paper's."""
+        return self.source.model if isinstance(self.source, MarkovSource) else None
+
+    @property
+    def stored_slots(self) -> int | None:
+        """How many slots a file or a tensor has; None for a model."""
+        return getattr(self.source, "shape", (None, None))[1]
+
+    @property
+    def description(self) -> str:
+        """The channel and its sizes on one line."""
+        panel = "" if self.array.columns == self.num_antennas else f" ({self.array})"
+        sizes = f"N = {self.num_subcarriers}, M = {self.num_antennas}{panel}, L = {self.num_taps}"
+        return f"{self.name}, {sizes}"
+
+    def training_responses(self, most: int, generator: torch.Generator) -> Tensor:
+        """Up to `most` draws [n, M, N], and no more than 512 MiB."""
+        count = max(1, min(most, 2**26 // (self.num_antennas * self.num_subcarriers)))
+        return self.source.draw(0, count, 1, generator).response(self.num_subcarriers)[:, 0]
+
+
+def choose_taps(given: int | None, num_subcarriers: int, stored_taps: int | None = None) -> int:
+    """L: as given, or a file's own taps up to N/8, or 64 up to N/4."""
+    if given is not None:
+        return given
+    if stored_taps is not None and stored_taps <= num_subcarriers // 8:
+        return stored_taps
+    return max(1, min(NUM_TAPS, num_subcarriers // 4))
+
+
+def model_cell(model: str | MarkovChannel, band: BandOptions, options: ModelOptions) -> Cell:
+    """The cell of "paper", of a 3GPP model such as "uma", or of a `MarkovChannel`."""
+    size = NUM_SUBCARRIERS if band.num_subcarriers is None else band.num_subcarriers
+    taps, antennas = choose_taps(band.num_taps, size), options.num_antennas
+    if isinstance(model, MarkovChannel):
+        taps, antennas = model.num_taps, model.num_antennas
+    elif antennas is None:
+        antennas = NUM_ANTENNAS if band.array is None else as_array(band.array).num_ports
+    require_sizes(size, antennas, taps)
+    array = fitting_array(band.array, antennas)
+    if not isinstance(band.array, AntennaArray):
+        rows, columns = options.array_spacing
+        array = replace(array, row_spacing=rows, column_spacing=columns)
+    if model == "paper":
+        model = MarkovChannel(
+            num_antennas=antennas,
+            num_taps=taps,
+            activity=options.activity,
+            death_probability=options.death_probability,
+            doppler_hz=options.doppler_hz,
+            slot_seconds=options.slot_seconds,
+            rho=options.rho,
+        )
+    if isinstance(model, MarkovChannel):
+        name = f"paper's channel, ρ = {model.correlation:.5g}"
+        source: ChannelSource = MarkovSource(model, options.user_antennas)
+    else:
+        name = model.upper().replace("UMA", "UMa").replace("UMI", "UMi")
+        source = SionnaSource(
+            model=model.lower(),
+            array=array,
+            user_antennas=options.user_antennas,
+            num_subcarriers=size,
+            subcarrier_spacing=band.subcarrier_spacing,
+            carrier_hz=options.carrier_hz,
+            delay_spread=options.delay_spread,
+            speed=options.speed,
+            slot_seconds=options.slot_seconds,
+        )
+    return Cell(name, source, array, size, taps, options.user_antennas)

@@ -1,0 +1,34 @@
+"""Guesses an array's shape from its channels."""
+
+import torch
+from torch import Tensor
+
+from torchcsi.channels.array import AntennaArray
+from torchcsi.tensors import abs2
+
+_STRONGEST_TAPS = 8
+_CLEARLY = 0.03  # by how much a shape must beat a simpler one
+_PLANE_WAVE = 0.55  # of the energy in one beam; independent antennas reach about a quarter
+
+
+def likeliest_array(response: Tensor) -> AntennaArray | None:
+    """The shape under which the strongest taps of [n, M, N] look most like plane waves, if any.
+
+    Two columns or two polarisations fit alike unless the halves differ in level, so shapes with
+    fewer free numbers win a tie.
+    """
+    taps = torch.fft.ifft(response).mT
+    strongest = abs2(taps).sum(2).topk(min(_STRONGEST_TAPS, taps.shape[1])).indices
+    taps, ports = taps.take_along_dim(strongest[..., None], 1).flatten(0, 1), response.shape[1]
+    best, score = None, _PLANE_WAVE
+    for polarisations in (1, 2):
+        for rows in range(1, ports + 1):
+            columns, rest = divmod(ports, rows * polarisations)
+            if rest or columns < 2 or ports < 8:
+                continue
+            panel = taps.unflatten(1, (polarisations, columns, rows))
+            beams = abs2(torch.fft.fft2(panel, (4 * columns, 4 * rows))).sum(1)
+            share = float(beams.amax((1, 2)).sum() / (rows * columns * abs2(taps).sum()))
+            if share > score + _CLEARLY:
+                best, score = AntennaArray(rows, columns, polarisations), share
+    return best

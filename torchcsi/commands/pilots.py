@@ -1,0 +1,47 @@
+"""`torchcsi pilots`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+from torchcsi.commands.common import TrainingFlags
+from torchcsi.learning.options import PilotOptions
+from torchcsi.options import pick
+
+
+@dataclass(frozen=True, kw_only=True)
+class PilotsFlags(PilotOptions, TrainingFlags):
+    """Learn pilots through an unrolled S-CoSaMP."""
+
+    EVERYDAY: ClassVar = (
+        "channel",
+        "channels",
+        "array",
+        "overhead",
+        "learn",
+        "steps",
+        "out",
+        "quick",
+    )
+    EXAMPLES: ClassVar = (
+        "--quick",
+        "--channel cdl-c --overhead 0.1 --symbols random-phase --learn placement symbols",
+    )
+    QUICK: ClassVar[dict[str, Any]] = {
+        "steps": 20,
+        "polish_trials": 128,
+        "validate_every": 10,
+        "validation_trials": 64,
+        "test_trials": 64,
+        "test_snrs": (20,),
+    }
+
+    out: Path = Path("runs/pilots")
+    """Folder for the design, the checkpoint, the comparison and TensorBoard's events."""
+
+    def run(self) -> None:
+        from torchcsi.learning.pilots.task import Task
+        from torchcsi.learning.pilots.train import train_pilots
+
+        task = Task.of(pick(PilotOptions, vars(self)), self.cell())
+        train_pilots(task, self.training_run("pilots"))

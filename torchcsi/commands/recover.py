@@ -1,0 +1,115 @@
+"""`torchcsi recover`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+from tyro.conf import Positional
+
+from torchcsi.checks import require, require_range
+from torchcsi.io.meaning.options import MeasurementOptions
+from torchcsi.options import pick, require_known
+
+_TRAINING_CHANNELS = 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecoverFlags(MeasurementOptions):
+    """Estimate channels from a file of fed-back pilots."""
+
+    EVERYDAY: ClassVar = ("input", "out", "method", "array", "domain")
+    EXAMPLES: ClassVar = (
+        "measured.npz --out h.npz",
+        "measured.mat --array 2x8x2 --method learned --domain frequency --out h.mat",
+    )
+
+    input: Positional[Path]
+    """Holds y, subcarriers, pilots, num_subcarriers, num_taps and, if known, noise_var."""
+    out: Path
+    """An .npz or .mat file; h is the estimate."""
+    method: str = "auto"
+    """auto, learned, angle-delay, s-cosamp, tracker, lmmse, gmm, ls, cosamp or omp."""
+    array: str | None = None
+    """The base station's panel as rows x columns x polarisations, such as 2x8x2; else a line."""
+    user_antennas: int = 1
+    """So many consecutive channels are the antennas of one user."""
+    weights: Path | None = None
+    """Weights of the learned estimator, in place of the shipped ones."""
+    domain: Literal["delay", "frequency"] = "delay"
+    """Write L taps, or N subcarriers. Only frequency holds energy outside taps 0..L-1."""
+    sparsity: int | None = None
+    """K in taps: needed by cosamp and omp, optional for s-cosamp."""
+    train_channels: Path | None = None
+    """For lmmse and gmm: channels from which they learn."""
+    train_variable: str | None = None
+    """The array to use in that file."""
+    train_axes: str | None = None
+    """Its axes: batch, slot, antenna, subcarrier or tap, complex."""
+    subcarrier_spacing: float = 15e3
+    """In Hz, for training channels given as paths."""
+    device: str = "auto"
+    """cpu, cuda or cuda:N; auto takes CUDA when present."""
+
+    def run(self) -> None:
+        from torchcsi.channels.array import fitting_array
+        from torchcsi.estimators.registry import KINDS
+        from torchcsi.estimators.told import Told
+        from torchcsi.io.meaning.measurement_file import MeasurementFile
+        from torchcsi.jobs.recover import recover
+
+        require_known(self.method, KINDS, "unknown method")
+        self._check(KINDS[self.method].trained)
+        file = MeasurementFile(self.input, pick(MeasurementOptions, vars(self)))
+        require_range("sparsity", self.sparsity or 0, 0, file.num_taps)
+        pilots = file.pilots[0]
+        told = Told(
+            array=fitting_array(self.array, pilots.symbols.shape[1]),
+            trained=lambda kind: kind(self._training(pilots.num_subcarriers)),
+            user_antennas=self.user_antennas,
+            noise_var=file.noise_var,
+            sparsity=self.sparsity,
+            weights=self.weights,
+        )
+        recover(file, self.method, told, self.out, self.domain, self.device)
+
+    def _check(self, trained: bool) -> None:
+        inputs = (self.input, self.pilots, self.train_channels, self.weights)
+        require(
+            self.out.resolve() not in [path.resolve() for path in inputs if path],
+            f"--out would overwrite the input {self.out}",
+        )
+        require(
+            self.sparsity is None
+            or "omp" in self.method
+            or "cosamp" in self.method
+            or "algorithm" in self.method,
+            f"--sparsity is for s-cosamp, cosamp and omp, not {self.method}",
+        )
+        require(
+            (self.train_channels is not None) == trained,
+            "--method lmmse or gmm and --train-channels go together",
+        )
+        require(
+            self.weights is None or self.method == "learned", "--weights is for --method learned"
+        )
+        require_range("user_antennas", self.user_antennas, 1, 16)
+
+    def _training(self, num_subcarriers: int) -> Any:
+        from torchcsi.io.containers.arrays import ArrayFile
+        from torchcsi.io.meaning.channel_file import ChannelFile
+
+        stored = ArrayFile(self.train_channels or "")
+        require(
+            self.train_axes or "tau" in stored,
+            f"{stored.path} holds {stored.contents}; "
+            "name the axes with --train-axes, and the array with --train-variable",
+        )
+        file = ChannelFile(
+            stored.path,
+            variable=self.train_variable,
+            axes=self.train_axes,
+            subcarrier_order=self.subcarrier_order,
+            num_subcarriers=num_subcarriers,
+            subcarrier_spacing=self.subcarrier_spacing,
+        )
+        return file.sample(_TRAINING_CHANNELS)

@@ -1,0 +1,1 @@
+"""The estimator whose rule for the powers is a trained network."""

@@ -1,0 +1,41 @@
+"""The error that an estimate expects of itself."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchcsi.estimators.offgrid.posterior import Posterior
+from torchcsi.tensors import energy, phasors, seeded, uniform
+
+# Powers fitted to the pilots miss what those do not show, so the real error is larger than the
+# model's. Measured on UMa and UMi at 5% to 20% overhead: the first slot, and later ones.
+OPTIMISM = (1.6, 1.25)
+
+
+@torch.no_grad()
+def expected_error(posterior: Posterior) -> Tensor:
+    """[B], summed over the antennas and averaged over the band.
+
+    A channel is drawn from the fitted model and estimated like the real one. A formula would be
+    the small difference of two large traces. The draw is the same every time.
+    """
+    power, grid, slots = posterior.power, posterior.atoms.grid, posterior.live.shape[1]
+    dtype = posterior.symbols.dtype
+
+    def phases(stream: int, *shape: int) -> Tensor:
+        turns = uniform((math.prod(shape),), seeded(stream)).to(power.device, power.dtype)
+        return phasors(turns, dtype).view(shape)
+
+    shape = (power.shape[2], slots, grid.array.polarisations, power.shape[1])
+    draws = phases(0, *shape).movedim(0, -1).flatten(1)
+    y = posterior.noise.sqrt()[:, None] * phases(1, len(posterior.slot))
+    for slot, weights in enumerate(posterior.root.unbind(1)):
+        gains = (weights.to(dtype) @ draws).view(len(power), -1, *power.shape[1:])
+        response, rows = grid.to_band(gains * power.sqrt()[:, None]), posterior.slot == slot
+        seen = response[..., posterior.subcarriers[rows]] * posterior.symbols[rows].T
+        y[:, rows] += seen.sum(1)
+    alpha = posterior.solve((y * posterior.live[:, posterior.slot])[:, None])
+    miss = grid.to_band(posterior.gains(alpha))[:, 0] - response
+    optimism = torch.where(posterior.live.sum(1) > 1, OPTIMISM[1], OPTIMISM[0]).to(power.dtype)
+    return optimism * energy(miss, 2) / grid.num_subcarriers

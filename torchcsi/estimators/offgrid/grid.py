@@ -1,0 +1,78 @@
+"""Plane waves, called atoms, on a grid twice as fine as the taps and the DFT beams.
+
+An atom's delay counts in half taps from the start of a window of D such steps. Powers are
+[..., A angles, D]; gains are [..., Q polarisations, A, D].
+"""
+
+import torch
+from torch import Tensor
+
+from torchcsi.channels.array import AntennaArray
+from torchcsi.tensors import phasors
+
+
+class Grid:
+    """The atoms of an array and a band.
+
+    Attributes:
+        steering: [R·C elements, A]; angle = column step · row steps + row step.
+        shape: the steps in the columns' and in the rows' angle.
+        orthogonal: [R·C], the angles that are DFT beams.
+    """
+
+    def __init__(self, array: AntennaArray, num_subcarriers: int, like: Tensor) -> None:
+        self.array, self.num_subcarriers = array, num_subcarriers
+        self.device, self.real = like.device, like.real.dtype
+        sizes = (array.columns, array.rows)
+        self.shape = tuple(2 * size if size > 1 else 1 for size in sizes)
+        factors = [
+            phasors(self._steps(size)[:, None] * self._steps(steps) / steps, like.dtype)
+            for size, steps in zip(sizes, self.shape, strict=True)
+        ]
+        self.steering = torch.kron(*factors)
+        column, row = (self._steps(steps)[::2].long() for steps in self.shape)
+        self.orthogonal = (column[:, None] * self.shape[1] + row).flatten()
+
+    def to_atoms(self, response: Tensor, delays: int) -> Tensor:
+        """The adjoint of `to_band`: [..., M, N] to gains at the first `delays`."""
+        taps = torch.fft.ifft(response, 2 * self.num_subcarriers, norm="forward")
+        return self.steering.mH @ taps[..., :delays].unflatten(-2, (-1, len(self.steering)))
+
+    def to_band(self, gains: Tensor) -> Tensor:
+        """Gains [..., Q, A, D] to the response [..., M, N]."""
+        taps = (self.steering @ gains).flatten(-3, -2)
+        return torch.fft.fft(taps, 2 * self.num_subcarriers)[..., : self.num_subcarriers]
+
+    def bell(self, columns: float, rows: float) -> Tensor:
+        """[A, A]: a Gaussian blur over the angles, of so many steps in each; rows sum to one."""
+
+        def along(steps: int, width: float) -> Tensor:
+            index = self._steps(steps)
+            distance = (index[:, None] - index + steps / 2) % steps - steps / 2
+            return (-(distance / width).square() / 2).softmax(1).to(self.real)
+
+        bell = torch.kron(along(self.shape[0], columns), along(self.shape[1], rows))
+        return bell * (bell > 1e-7)  # the tails would breed denormal numbers, which are slow
+
+    @property
+    def overlap(self) -> Tensor:
+        """[A, A]: the squared cosine between two angles' steering vectors."""
+        return (self.steering.mH @ self.steering / len(self.steering)).abs().square()
+
+    def _steps(self, count: int) -> Tensor:
+        return torch.arange(count, dtype=torch.float64, device=self.device)
+
+
+def envelope(profile: Tensor) -> Tensor:
+    """The running mean of a delay profile [B, 1, D] over four taps to either side."""
+    padded = torch.nn.functional.pad(profile, (8, 8), mode="replicate")
+    return torch.nn.functional.avg_pool1d(padded, 17, 1)
+
+
+def spread_delays(values: Tensor, *weights: float) -> Tensor:
+    """Add to each delay of [..., D] its neighbours, weighted by their distance in steps."""
+    out = values.clone()
+    for distance, weight in enumerate(weights, 1):
+        out[..., distance:].add_(values[..., :-distance], alpha=weight)
+        out[..., :-distance].add_(values[..., distance:], alpha=weight)
+    return out

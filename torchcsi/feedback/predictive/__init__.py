@@ -1,0 +1,1 @@
+"""The codec that sends what has changed since the last report."""

@@ -1,0 +1,86 @@
+"""The predictive codec: the first report is eType II, and each later one codes a change."""
+
+import numpy as np
+
+from torchcsi.channels.array import AntennaArray
+from torchcsi.checks import require
+from torchcsi.feedback.codebooks.etype2 import EnhancedTypeII
+from torchcsi.feedback.codebooks.fields import ALTERED
+from torchcsi.feedback.predictive import range_coder, tables
+from torchcsi.feedback.predictive.model import (
+    ONE,
+    Model,
+    Past,
+    classes,
+    normalised,
+    scaled,
+    step_size,
+)
+from torchcsi.feedback.predictive.search import STEPS, best_report
+
+
+class PredictiveCodec:
+    """Both ends hold a `Past`, and change it in the same way with each report that arrives."""
+
+    def __init__(self, array: AntennaArray, subbands: int, budget: int) -> None:
+        self.first, self.length = EnhancedTypeII(array, subbands, budget), budget
+        self.model = Model(array, subbands)
+
+    def encode(self, directions: np.ndarray, past: Past) -> tuple[np.ndarray, np.ndarray, Past]:
+        """Directions [B, S, M] to bits [B, length]; also what `decode` will return for them."""
+        bits = np.zeros((len(directions), self.length), np.uint8)
+        cold = past.count == 0
+        predictions, variance = self.model.expect(past)
+        mode, header, values = best_report(
+            self.model, past, directions, predictions, variance, self.length
+        )
+        rows = classes(variance, header).repeat(2, 2)
+        for user in np.flatnonzero(~cold):
+            shifts = header[user] - past.header[user] + tables.SHIFTS
+            symbols = [(tables.MODE, mode[user]), *((tables.SHIFT, x) for x in shifts)]
+            pairs = zip(
+                rows[user].ravel().tolist(),
+                (values[user].ravel() + tables.MOST).tolist(),
+                strict=True,
+            )
+            symbols += [(tables.VALUES[row], value) for row, value in pairs]
+            bits[user] = range_coder.encode(symbols, self.length)
+        if cold.any():
+            bits[cold, : self.first.length] = self.first.encode(directions[cold])
+        return bits, *self._applied(bits, past, predictions, mode, header, values)
+
+    def decode(self, bits: np.ndarray, past: Past) -> tuple[np.ndarray, Past]:
+        """Bits [B, length] to directions [B, S, M] of norm `ONE`, and the next past."""
+        predictions, variance = self.model.expect(past)
+        mode, header = np.zeros(len(bits), int), past.header.copy()
+        values = np.zeros_like(variance).repeat(2, 2)
+        for user in np.flatnonzero(past.count > 0):
+            decoder = range_coder.Decoder(bits[user])
+            mode[user] = decoder.take(tables.MODE)
+            header[user] += [decoder.take(tables.SHIFT) - tables.SHIFTS for _ in range(2)]
+            require(STEPS[0] <= header[user, 0] <= STEPS[1], ALTERED)
+            rows = classes(variance[user, None], header[user, None]).repeat(2).tolist()
+            values[user].flat = [decoder.take(tables.VALUES[row]) - tables.MOST for row in rows]
+        return self._applied(bits, past, predictions, mode, header, values)
+
+    def _applied(
+        self,
+        bits: np.ndarray,
+        past: Past,
+        predictions: np.ndarray,
+        mode: np.ndarray,
+        header: np.ndarray,
+        values: np.ndarray,
+    ) -> tuple[np.ndarray, Past]:
+        cold = past.count == 0
+        change = scaled(values.astype(float).view(complex), step_size(header[:, 0])[:, None, None])
+        change[cold], header = 0, np.where(cold[:, None], past.header, header)
+        total = predictions[np.arange(len(mode)), mode] + change
+        directions = self.model.synthesise(total, past.basis)
+        for user in np.flatnonzero(cold):
+            # Each factor is rounded first, so that the products are exact.
+            parts = self.first.format.factors(self.first.format.read(bits[user]))
+            ramps, coefficients, beams = (scaled(x, ONE) for x in parts)
+            directions[user] = scaled(ramps @ coefficients @ beams, 2.0**-22)
+        directions = normalised(directions, ONE)
+        return directions, self.model.after(past, directions, change, header)

@@ -1,0 +1,42 @@
+"""What can be said of a user's file. Imports no torch."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+Order = Literal["ascending", "fft"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """Files of channels"""
+
+    variable: str | None = None
+    """The array to use in a channel file that holds several."""
+    axes: str | None = None
+    """Its axes in order, from batch, slot, antenna (or row, column, polarisation),
+    subcarrier or tap, and complex; joined by commas."""
+    subcarrier_order: Order = "ascending"
+    """Order of its subcarriers; fft has DC first."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasurementOptions:
+    """The file of measurements"""
+
+    noise_var: float | None = None
+    """Noise variance of one pilot, in place of the file's."""
+    num_taps: int | None = None
+    """L, in place of the file's."""
+    pilots: Path | None = None
+    """Take subcarriers, pilots and num_subcarriers from this file."""
+    variable: str | None = None
+    """The name of y in the file."""
+    axes: str | None = None
+    """The axes of y in order, joined by commas: batch, slot, pilot, complex."""
+    pilot_axes: str | None = None
+    """The axes of the symbols: slot, pilot, antenna, complex."""
+    one_based: bool = False
+    """Subcarriers count from one, as in MATLAB."""
+    subcarrier_order: Order = "ascending"
+    """Order of the subcarrier indices and of the output; fft has DC first."""

@@ -1,0 +1,1 @@
+"""Trains the learned estimator, alone or together with pilots."""

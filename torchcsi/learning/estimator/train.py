@@ -1,0 +1,61 @@
+"""Trains the learned estimator and saves its weights, and any pilots learned with it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchcsi.checks import require
+from torchcsi.estimators.learned.estimator import LearnedEstimator
+from torchcsi.estimators.learned.weights import weight_arrays
+from torchcsi.io.atomic import atomic_write
+from torchcsi.io.formats.design import Design
+from torchcsi.io.formats.records import versions
+from torchcsi.learning.data import NumberedBatches
+from torchcsi.learning.estimator.joint import compare_pilots, starting_pattern
+from torchcsi.learning.estimator.module import STREAM, Curriculum, EstimatorLearner
+from torchcsi.learning.fit import Run, fit
+from torchcsi.learning.splits import TRAIN, VALIDATION
+from torchcsi.tensors import seeded
+
+
+def train_estimator(curriculum: Curriculum, weights: Path | None, run: Run) -> None:
+    """Start from `weights`, or from scratch, or resume; writes into `run.folder`."""
+    options, path = curriculum.options, run.folder / "weights.npz"
+    options.check()
+    require(options.overheads and options.snrs, "--overheads and --snrs need at least one value")
+    require(not options.learn_pilots or len(curriculum.cells) == 1, "--learn-pilots needs one cell")
+    generator = None if weights else seeded(options.seed, STREAM)
+    estimator = LearnedEstimator(weights, generator=generator)
+
+    def make() -> tuple[EstimatorLearner, NumberedBatches]:
+        pattern = None
+        if options.learn_pilots:
+            pattern = starting_pattern(curriculum, estimator)
+        data = NumberedBatches(
+            lambda number: curriculum.problem(TRAIN, number),
+            lambda number: curriculum.problem(VALIDATION, number),
+            -(-options.validation_trials // options.batch_size),
+        )
+        return EstimatorLearner(curriculum, estimator, pattern), data
+
+    @torch.no_grad()
+    def save(learner: Any, steps: int) -> None:
+        channels = sorted({cell.description for cell in curriculum.cells})
+        metadata: dict[str, Any] = {
+            "command": run.command,
+            "steps_done": steps,
+            "channels": channels,
+        }
+        metadata["versions"] = versions()
+        with atomic_write(path) as file:
+            np.savez(file, **weight_arrays(estimator.rounds, metadata))
+        if learner.pattern is not None:
+            Design(learner.pattern()[1], None, metadata).save(run.folder / "design.npz")
+
+    learner: Any = fit(make, save, options, run)
+    if learner is not None:
+        if options.learn_pilots:
+            compare_pilots(learner, run.folder)
+        print(f"\nThe weights are {path}")

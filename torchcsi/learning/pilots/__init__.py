@@ -1,0 +1,1 @@
+"""Learns pilots through an unrolled S-CoSaMP."""

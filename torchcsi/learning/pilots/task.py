@@ -1,0 +1,164 @@
+"""The problem that a design is trained and judged on: channels, noise and a scheme."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsi.channels.cell import Cell
+from torchcsi.channels.source import Channels
+from torchcsi.checks import MAX_TRIALS, require, require_range
+from torchcsi.estimators.base import Estimator
+from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.feedback.echo.link import Link
+from torchcsi.feedback.echo.overhead import nested_counts, pilot_count
+from torchcsi.feedback.echo.schemes import differential, joint
+from torchcsi.learning.options import PilotOptions
+from torchcsi.learning.splits import TRAIN, part_of
+from torchcsi.sensing.noise import noise_variance
+from torchcsi.sensing.operator import PilotOperator
+from torchcsi.sensing.pattern import LearnablePilots
+from torchcsi.sensing.pilots import Pilots, Placement, place
+from torchcsi.tensors import seeded
+
+BEAMS, _START, _RIVALS, POLISH = range(3, 7)  # streams of draws, after those of the splits
+_STREAM = 1  # keeps these draws apart from a sweep's with the same seed
+_JUDGED_AT_ONCE = 128
+
+Nested = tuple[Pilots, Pilots]
+"""The pilots of initial and of other slots."""
+
+
+class Batch(NamedTuple):
+    """Channels [B, T, M, L or N] and unit noise [B, T, 2, N]."""
+
+    values: Tensor
+    noise: Tensor
+
+
+@dataclass(frozen=True)
+class Task:
+    """Every draw is addressed by the seed, so a resumed run meets the same ones.
+
+    Attributes:
+        beams: [r, M antennas], the directions that the symbols mix; all antennas if None.
+    """
+
+    options: PilotOptions
+    cell: Cell
+    beams: Tensor | None = None
+
+    @classmethod
+    def of(cls, options: PilotOptions, cell: Cell) -> "Task":
+        options.check()
+        require_range("depth", options.depth, 1)
+        require_range("polish_trials", options.polish_trials, 1, MAX_TRIALS)
+        require_range("polish_passes", options.polish_passes, 0)
+        require(options.test_snrs, "--test-snrs needs at least one value")
+        task = cls(options, cell)
+        if options.sparsity is not None:
+            require_range("sparsity", options.sparsity, 1, task.cell.num_taps)
+        if options.beams is not None:
+            require("symbols" in options.learn, "--beams needs --learn symbols")
+            require_range("beams", options.beams, 1, task.cell.num_antennas)
+        for snr in (options.snr, *options.test_snrs):
+            task.noise_var(snr)
+        part_of(cell.source, TRAIN)
+        require_range(
+            f"the slots in {cell.name}", cell.stored_slots or task.num_slots, task.num_slots
+        )
+        task.new_pattern()
+        return task
+
+    @property
+    def nested(self) -> bool:
+        return self.options.scheme == "differential"
+
+    @property
+    def num_slots(self) -> int:
+        return self.options.period if self.nested else 1
+
+    def noise_var(self, snr: float) -> float:
+        return noise_variance(snr, self.cell.num_antennas, self.cell.source.power)
+
+    @property
+    def pilot_counts(self) -> tuple[int, int]:
+        """P⁰ and P, which are equal under the joint scheme."""
+        overhead, size = self.options.overhead, self.cell.num_subcarriers
+        count = pilot_count(overhead, size, self.options.guard)
+        return nested_counts(overhead, size, self.options) if self.nested else (count, count)
+
+    def new_pattern(self) -> LearnablePilots:
+        """The random start."""
+        options, cell = self.options, self.cell
+        first, later = self.pilot_counts
+        return LearnablePilots(
+            cell.num_subcarriers,
+            later,
+            cell.num_antennas,
+            generator=self._rng(_START),
+            symbols=options.symbols,
+            learn=options.learn,
+            guard=options.guard,
+            num_initial=first,
+            period=self.num_slots,
+            beams=self.beams,
+        )
+
+    def rival(self, pattern: LearnablePilots, placement: Placement, number: int) -> Nested:
+        """The symbols of `pattern` at a placement that was not learned."""
+        generator, usable = self._rng(_RIVALS, number), pattern.usable.cpu()
+        taken = usable[:0]
+        for count in (pattern.num_pilots, pattern.num_initial):
+            free, size = usable[~torch.isin(usable, taken)], self.cell.num_antennas
+            added = place(placement, free, taken, count - len(taken), size, generator)
+            taken = torch.cat([taken, added])
+        return pattern.at(taken.to(pattern.usable.device))
+
+    def draw(self, split: int, first: int, count: int, stream: int | None = None) -> Batch:
+        """`count` channels of a split from number `first` on, on the CPU."""
+        generator = self._rng(split if stream is None else stream, first)
+        values = (
+            part_of(self.cell.source, split).draw(first, count, self.num_slots, generator).values
+        )
+        shape = (count, self.num_slots, self.cell.num_subcarriers)
+        return Batch(values, Link.draw(shape, 1, generator=generator).noise)
+
+    def runs(self, total: int) -> list[tuple[int, int]]:
+        """(first, count) of the batches in which `total` channels are judged."""
+        step = max(1, _JUDGED_AT_ONCE // self.num_slots)
+        return [(first, min(step, total - first)) for first in range(0, total, step)]
+
+    def channels(self, batch: Batch) -> Channels:
+        return Channels(batch.values, in_frequency=self.cell.markov is None)
+
+    def errors(
+        self,
+        batch: Batch,
+        pilots: Nested,
+        snr: float,
+        estimators: tuple[Estimator, Estimator] = (SCoSaMP(), SCoSaMP()),
+    ) -> Tensor:
+        """Squared error [B] of the scheme; `estimators` recover the channel and its change."""
+        channels, link = self.channels(batch), Link(batch.noise, self.noise_var(snr))
+        first, later = (PilotOperator(part, self.cell.num_taps) for part in pilots)
+        whole = channels.in_frequency
+        if self.nested:
+            acquired = differential(
+                estimators[0],
+                batch.values,
+                first,
+                later,
+                link,
+                period=self.num_slots,
+                change_estimator=estimators[1],
+                in_frequency=whole,
+            )
+        else:
+            acquired = joint(estimators[0], batch.values, later, link, in_frequency=whole)
+        found = Channels(acquired.estimate.channel)
+        return channels.squared_error(found, self.cell.num_subcarriers).sum(1)
+
+    def _rng(self, *address: int) -> torch.Generator:
+        return seeded(self.options.seed, _STREAM, 0, 0, *address)

@@ -1,0 +1,109 @@
+"""What a sweep can be told. Imports no torch."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from torchcsi.feedback.echo.options import PilotBudget
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """Trials"""
+
+    trials: int | None = None
+    """Channels for every method; by default each gets more while its interval is wide."""
+    ci_width: float | None = None
+    """Add trials until each 95% interval is at most this wide (dB, or bit/s/Hz)."""
+    max_trials: int = 10000
+    """Where --ci-width gives up."""
+    slots: int | None = None
+    """Slots in a trial, from a cold start: 6, or all that a file has."""
+    warm_up: int = 0
+    """Slots at the start that are not scored."""
+    score_slots: Literal["auto", "all", "one"] = "auto"
+    """Score all slots of a trial, or one; auto is one for CoSaMP and OMP and all for the rest."""
+    seed: int = 0
+    """Addresses every random draw."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sounding(PilotBudget):
+    """Pilots and feedback"""
+
+    symbols: Literal["random-phase", "cyclic-shift"] = "random-phase"
+    """Pilot symbols."""
+    placement: Literal["random", "even", "balanced"] = "random"
+    """Pilot placement."""
+    fresh_pilots: bool = False
+    """Other pilots in each slot; the differential scheme keeps its own."""
+    pilots: Path | None = None
+    """A pilot design, which also fixes the overhead."""
+    snr_definition: Literal["per-pilot", "paper"] = "per-pilot"
+    """paper divides the energy of all P pilots by the noise of one."""
+    digital: int | None = None
+    """Quantise all feedback to this many bits a real value; analog if None."""
+    threshold: float = 2.0
+    """Residual over noise at which the adaptive scheme initialises again."""
+    burst: float = 0.4
+    """The overhead that the burst scheme spends on the first slot, if the others can spare it."""
+    ahead: int = 0
+    """Score each estimate against the channel so many slots later, when it would be used."""
+    predict: bool = True
+    """With --ahead, predict from the past estimates; --no-predict uses them as they are."""
+    subbands: int | None = None
+    """Also report the SGCS of the estimates, on so many subbands."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rivals:
+    """Users, and what methods are given"""
+
+    users: int = 4
+    """Users that are served together in the rate, and grouped by J-OMP."""
+    shared_taps: float = 0.0
+    """Paper's channel: the share of the taps that such a group has in common."""
+    sparsity: int = 6
+    """K of the methods with a fixed K."""
+    change_sparsity: int = 2
+    """Their K' in the differential scheme."""
+    train_channels: Path | None = None
+    """Channels from which lmmse and gmm learn; a model supplies its own."""
+    weights: Path | None = None
+    """Weights of the learned estimator, in place of the shipped ones."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeedbackOptions:
+    """The comparison"""
+
+    codecs: tuple[str, ...] = ("type1", "etype2", "predictive")
+    """The codecs; your own as file.py:function, as in docs/feedback.md."""
+    bits: tuple[int, ...] = (62, 111, 168, 279)
+    """Budgets a report, compared at the first speed."""
+    speeds: tuple[float, ...] = (3, 15, 30)
+    """In km/h. A file has its own, and gives no curve against speed."""
+    speed_bits: tuple[int, ...] = (111,)
+    """The budgets at which speeds are compared."""
+    ahead: int = 1
+    """Slots from a report to its use, when speeds are compared; with and without prediction."""
+    subbands: int = 13
+    """Into which the band is divided."""
+    snr: float = 20.0
+    """In dB, of pilots and data alike."""
+    user_channel: Literal["csi-rs", "noisy"] = "csi-rs"
+    """What the user knows: an estimate from CSI-RS, or every subcarrier at that SNR."""
+    loss: float = 0.0
+    """The share of reports that are lost; the user learns of it before the next slot."""
+    echo_overheads: tuple[float, ...] = (0.05, 0.1)
+    """Overheads of the paper's echo, with the angle-delay estimator, beside the codecs."""
+    echo_bits: int = 3
+    """Its bits a real value."""
+    trials: int = 32
+    """Users, rounded up to whole groups of four that are served together."""
+    slots: int = 30
+    """Slots of each user."""
+    warm_up: int = 16
+    """Slots at the start that are not scored."""
+    seed: int = 0
+    """Addresses every random draw."""
