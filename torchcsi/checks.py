@@ -1,6 +1,7 @@
 """The error that bad input raises, and the size limits. Imports nothing heavy."""
 
 import math
+import sys
 
 MAX_SUBCARRIERS = 65536
 MAX_ANTENNAS = 1024
@@ -47,6 +48,12 @@ def require_sizes(num_subcarriers: int, num_antennas: int, num_taps: int) -> Non
         f"the Gram matrix of {num_antennas} antennas and {num_taps} taps",
         16 * num_taps * num_antennas**2,
     )
+
+
+def warn(*lines: str) -> None:
+    """Tell the user what was assumed or is in doubt, apart from the results."""
+    for line in lines:
+        print(f"torchcsi: warning: {line}", file=sys.stderr)
 
 
 def missing_extra(feature: str, extra: str) -> InputError:

@@ -105,7 +105,6 @@ def with_last(name, value):
         (with_last("subcarriers", 256), "out of the range"),
         (with_last("subcarriers", -1), "out of the range"),
         (with_last("subcarriers", 0.5), "whole numbers"),
-        (with_last("subcarriers", ARRAYS["subcarriers"][0]), "repeated"),
         ({"y": ARRAYS["y"][..., 1:]}, "do not match"),
         ({"y": ARRAYS["y"][:0]}, "empty"),
         ({"y": ARRAYS["y"].astype(object)}, "pickled"),

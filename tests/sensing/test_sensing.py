@@ -107,7 +107,7 @@ def test_balanced_even_and_cyclic_mean_what_they_say():
 
 @pytest.mark.parametrize(
     ("index", "value", "cause"),
-    [([0, 0], 1, "repeated"), ([0, 8], 1, "range"), ([0], 1, "match"), ([0, 1], np.nan, "NaN")],
+    [([0, 8], 1, "range"), ([0], 1, "match"), ([0, 1], np.nan, "NaN")],
 )
 def test_bad_pilots_are_refused(index, value, cause):
     with pytest.raises(InputError, match=cause):

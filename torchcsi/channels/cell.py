@@ -15,7 +15,7 @@ from torchcsi.channels.options import (
     ModelOptions,
 )
 from torchcsi.channels.sionna import SionnaSource
-from torchcsi.channels.source import ChannelSource, MarkovSource
+from torchcsi.channels.source import Channels, ChannelSource, MarkovSource
 from torchcsi.checks import require_range, require_sizes
 
 
@@ -26,6 +26,8 @@ class Cell:
     Attributes:
         name: of the model or the file.
         user_antennas: so many consecutive channels belong to one user.
+        nulls: [N], true where a subcarrier carries nothing; None if all are in use.
+        notes: how a file was read, where that was not spelled out.
     """
 
     name: str
@@ -34,6 +36,8 @@ class Cell:
     num_subcarriers: int
     num_taps: int
     user_antennas: int = 1
+    nulls: Tensor | None = None
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require_sizes(self.num_subcarriers, self.num_antennas, self.num_taps)
@@ -59,6 +63,22 @@ class Cell:
         panel = "" if self.array.columns == self.num_antennas else f" ({self.array})"
         sizes = f"N = {self.num_subcarriers}, M = {self.num_antennas}{panel}, L = {self.num_taps}"
         return f"{self.name}, {sizes}"
+
+    def in_use(self, channels: Channels) -> Channels:
+        """`channels` with zeros on the nulls, which are not scored."""
+        if self.nulls is None:
+            return channels
+        response = channels.response(self.num_subcarriers)
+        return Channels(response * ~self.nulls.to(response.device), in_frequency=True)
+
+    def unused(self, guard: tuple[int, int]) -> tuple[int, int]:
+        """Guard bands that leave as many subcarriers as `guard` and the nulls together."""
+        inside = (
+            0
+            if self.nulls is None
+            else self.nulls[guard[0] : self.num_subcarriers - guard[1]].sum()
+        )
+        return guard[0] + int(inside), guard[1]
 
     def training_responses(self, most: int, generator: torch.Generator) -> Tensor:
         """Up to `most` draws [n, M, N], and no more than 512 MiB."""

@@ -125,10 +125,13 @@ class TensorSource:
         return unit_power(self.response[(first + torch.arange(count)) % self.size, :num_slots])
 
 
-def unit_power(response: Tensor) -> Channels:
-    """Scale each channel of [B, T, M, N] to mean |H|² = 1, so that SNR holds for each user."""
+def unit_power(response: Tensor, used: float = 1.0) -> Channels:
+    """Scale each channel of [B, T, M, N] to mean |H|² = 1, so that SNR holds for each user.
+
+    The mean is over the share `used` of the subcarriers; the others must hold zeros.
+    """
     tiny = torch.finfo(response.dtype).tiny
     response = response / peak(response, 3).clamp(min=tiny)[:, None, None, None]
-    power = energy(response, 3) / response[0].numel()
+    power = energy(response, 3) / (used * response[0].numel())
     response = response / power.sqrt().clamp(min=1e-12)[:, None, None, None]
     return Channels(response.to(torch.complex64), in_frequency=True)

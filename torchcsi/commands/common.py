@@ -4,10 +4,10 @@ import dataclasses
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchcsi.channels.options import BandOptions, ModelOptions
-from torchcsi.checks import require
+from torchcsi.checks import require, warn
 from torchcsi.io.meaning.options import FileOptions
 from torchcsi.options import pick
 
@@ -45,7 +45,10 @@ class ChannelFlags(BandOptions, FileOptions, ModelOptions):
     def cell(self) -> "Cell":
         from torchcsi.io.meaning.cells import cell_of
 
-        return cell_of(self.source, *(pick(x, vars(self)) for x in _CELL_OPTIONS))  # type: ignore[arg-type]
+        options: list[Any] = [pick(kind, vars(self)) for kind in _CELL_OPTIONS]
+        cell = cell_of(self.source, *options)
+        warn(*cell.notes)
+        return cell
 
 
 _CELL_OPTIONS = (BandOptions, ModelOptions, FileOptions)

@@ -7,7 +7,7 @@ from typing import ClassVar
 from tyro.conf import Positional
 
 from torchcsi.channels.options import BandOptions
-from torchcsi.checks import require
+from torchcsi.checks import require, warn
 from torchcsi.io.meaning.options import FileOptions
 from torchcsi.options import pick
 
@@ -45,6 +45,7 @@ class EncodeFlags(BandOptions, FileOptions):
         file = open_channels(
             self.input, pick(FileOptions, vars(self)), pick(BandOptions, vars(self))
         )
+        warn(*file.notes)
         require(self.array or file.array, "name the panel with --array, as in --array 2x8x2")
         array = fitting_array(self.array or file.array, file.shape[2])
         encode_file(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 
 from tyro.conf import Positional
 
-from torchcsi.checks import require, require_range
+from torchcsi.checks import require, require_range, warn
 from torchcsi.io.meaning.options import MeasurementOptions
 from torchcsi.options import pick, require_known
 
@@ -112,4 +112,5 @@ class RecoverFlags(MeasurementOptions):
             num_subcarriers=num_subcarriers,
             subcarrier_spacing=self.subcarrier_spacing,
         )
+        warn(*file.notes)
         return file.sample(_TRAINING_CHANNELS)

@@ -50,7 +50,9 @@ def find_offset(
 
     explained = abs2(overlaps) / (received * expected)[:, None]
     # A far timing is one of many, and must be the likelier for it.
-    score, best = (nats(explained) - 2 * (1 + steps.abs() / _FINENESS).log()).max(1)
+    score, best = (
+        nats(explained) - 2 * (1 + steps.abs().to(received.dtype) / _FINENESS).log()
+    ).max(1)
     overlap = overlaps.gather(1, best[:, None])[:, 0]
     coherent = explained.gather(1, best[:, None])[:, 0] > _COHERENT
     gain = torch.where(coherent, overlap / expected, overlap.sgn()).where(overlap != 0, 1)

@@ -43,6 +43,10 @@ class Kind:
     whole_band: bool = False
     trained: bool = False
 
+    @property
+    def on_taps(self) -> bool:
+        return not self.whole_band
+
 
 def _in_groups(size: int, make: Callable[[slice], Estimator]) -> Estimator:
     """Runs `make(slots)`, which takes y [groups, T, `size` users, P], on y [B, T, P]."""

@@ -1,5 +1,8 @@
 """What a file holds, and whether its channels suit sparse recovery."""
 
+import shlex
+from dataclasses import fields, replace
+from math import prod
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,9 +16,11 @@ from torchcsi.channels.shape import likeliest_array
 from torchcsi.channels.source import unit_power
 from torchcsi.checks import require, require_sizes
 from torchcsi.estimators.offgrid.directions import directionality
+from torchcsi.estimators.offsets import find_offset
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.meaning.cells import open_channels
 from torchcsi.io.meaning.channel_file import ChannelFile
+from torchcsi.io.meaning.guess import guess_layout
 from torchcsi.io.meaning.options import FileOptions
 from torchcsi.reports.plots import COLOURS, new_figure, save_figure
 from torchcsi.reports.tables import table
@@ -23,6 +28,8 @@ from torchcsi.tensors import abs2, energy
 
 _MOST_ENTRIES = 2**24
 _MOST_SLOTS = 24
+_SUGGESTED_SLOTS = 4  # enough to show what combining gains, and quick
+_CLEAR_OFFSETS = 4.0  # times by which removing offsets must cut the change from slot to slot
 
 
 class Profile(NamedTuple):
@@ -46,24 +53,70 @@ def inspect_file(path: Path, layout: FileOptions, band: BandOptions, folder: Pat
     file = ArrayFile(path)
     rows = [[x.name, str(list(x.shape)), x.dtype.name] for x in file.variables.values()]
     print(table(str(file.path), ["variable", "shape", "type"], rows), end="\n\n")
-    if layout.axes is None and not ("a" in file and "tau" in file and not layout.variable):
-        print("To plot channels, name their axes: for example --axes slot,antenna,subcarrier")
+    if "y" in file and "pilots" in file and layout.axes is None:
+        words = ["torchcsi", "recover", str(path), "--domain", "frequency", "--out", "h.npz"]
+        print(f"These are fed-back pilots.\n\nNext:\n{shlex.join(words)}")
         return
+    if layout.axes is None and not ("a" in file and "tau" in file and not layout.variable):
+        if (guess := guess_layout(file, layout.variable)) is None:
+            print("To plot channels, name their axes: for example --axes slot,antenna,subcarrier")
+            return
+        layout = replace(layout, variable=guess[0], axes=guess[1])
+        print(f"Guessed --axes {guess[1]} for {guess[0]!r}; pass --axes if that is wrong")
     channels = open_channels(path, layout, band)
     count, slots, antennas, size = channels.shape
     taps = choose_taps(band.num_taps, size, channels.stored_taps)
     require_sizes(size, antennas, taps)
     profile = measure(channels)
     print(f"{count} channels of {slots} slots, M = {antennas}, N = {size}, L = {taps}")
-    print("\n".join(_findings(profile, taps)))
+    print("\n".join([*channels.notes, *_findings(profile, taps), *_packet_offsets(channels, taps)]))
     named = band.array or channels.array
     shown = likeliest_array(unit_power(channels.sample(32)[:, None]).values[:, 0])
     if named is not None:
         print(f"Array: {fitting_array(named, antennas)}")
     if shown is not None and str(shown) != str(fitting_array(named, antennas)):
         print(f"The antennas look like a panel: try --array {shown}")
+        band = band if named else replace(band, array=str(shown))
     _draw(profile, taps, file.path.name, folder)
     print(f"The plot is {folder / 'inspect.png'}")
+    print(f"\nNext:\n{_next_command(channels, layout, band)}")
+
+
+def _next_command(channels: ChannelFile, layout: FileOptions, band: BandOptions) -> str:
+    words = ["torchcsi", "nmse", f"--channels={channels.path}"]
+    for options in (layout, band):
+        for field in fields(options):
+            if (value := getattr(options, field.name)) != field.default:
+                words.append(
+                    f"--{field.name.replace('_', '-')}" + f"={value}" * (value is not True)
+                )
+    words += ["--methods", "s-cosamp", "auto", "--figures", "overhead", "--overheads", "0.2", "0.4"]
+    slots = min(channels.shape[1], _SUGGESTED_SLOTS)
+    words += ["--trials", "8", *["--slots", str(slots), "--fresh-pilots"] * (slots > 1)]
+    return shlex.join(words)
+
+
+def _packet_offsets(file: ChannelFile, reach: int) -> list[str]:
+    """How each slot of the first channel differs from the one before, if by offsets."""
+    size, slots = (
+        file.shape[3],
+        min(file.shape[1], _MOST_SLOTS, _MOST_ENTRIES // prod(file.shape[2:])),
+    )
+    if slots < 2:
+        return []
+    response, band = unit_power(file.read(0, 1, slots)).values[0], torch.arange(size)
+    before, after = response[:-1], response[1:]
+    offset, _ = find_offset(after, before, band, size, reach)
+    factor = offset.factor(band, size)
+    plain, left = (float(energy(after - x, 3)) for x in (before, before * factor[:, None]))
+    if not plain > _CLEAR_OFFSETS * left + 1e-3 * float(energy(after, 3)):
+        return []
+    phase, gain = factor[:, size // 2].angle(), 20 * offset.gain.abs().log10()
+    turn, level, late = (float(x.square().mean().sqrt()) for x in (phase, gain, offset.timing))
+    return [
+        f"Each slot has its own offset, typically {turn:.2f} rad, {level:.1f} dB and {late:.2f} "
+        "samples from the last; angle-delay and auto remove these"
+    ]
 
 
 def measure(file: ChannelFile) -> Profile:
@@ -99,6 +152,11 @@ def _findings(profile: Profile, taps: int) -> list[str]:
     ]
     if len(profile.correlation) > 1:
         lines.append(f"Correlation from slot to slot: {float(profile.correlation[1]):.4f}")
+    size = len(profile.delay)
+    held = torch.cat([profile.delay, profile.delay[: taps - 1]]).unfold(0, taps, 1).sum(1)
+    if inside + early < 0.9 <= held.max():
+        late = (int(profile.delay.argmax()) + size // 2) % size - size // 2
+        return [*lines, f"Delay offset: the peak is at tap {late}; it is found from the pilots"]
     if inside + early < 0.9:
         return [*lines, "Much energy lies at other delays: raise --num-taps, or check the layout."]
     on_grid = inside > 0.999 and not directional

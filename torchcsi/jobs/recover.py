@@ -1,9 +1,8 @@
 """A measurement file in, channel estimates out, a piece at a time."""
 
 import math
-import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +11,22 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchcsi.checks import require
+from torchcsi.channels.multipath import delay_ramp, delayed, response_to_taps
+from torchcsi.checks import require, warn
 from torchcsi.devices import choose_device
 from torchcsi.estimators.auto import Auto, Diagnosis, describe_doubt
 from torchcsi.estimators.base import Estimate, combine
 from torchcsi.estimators.recursive import run_slots
 from torchcsi.estimators.registry import KINDS
+from torchcsi.estimators.timing import delay_offset
 from torchcsi.estimators.told import Told
 from torchcsi.io.formats.estimate_file import Piece, write_estimates
 from torchcsi.io.meaning.measurement_file import MeasurementFile
-from torchcsi.sensing.operator import Operators, PilotOperator
-from torchcsi.tensors import phasors
+from torchcsi.sensing.ambiguity import alias_period, lit_directions
+from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
+from torchcsi.tensors import energy, phasors
 
+_UNEXPLAINED = 0.04  # share of the received power that a fit may leave and count as in place
 _PIECE_ENTRIES = 2**23  # of the estimates held at once: 64 MiB
 
 
@@ -36,6 +39,7 @@ def recover(
     """
     job = _Recovery(file, method, told, domain, choose_device(device))
     first = job.operators[0]
+    warn(*file.notes, *_doubts(job.operators))
     width = first.num_taps if domain == "delay" else first.num_subcarriers
     dtype = file.y.read(0, 1, slot=slice(1)).numpy().dtype
     write_estimates(out, job.pieces(), file.leading, (first.num_antennas, width), dtype)
@@ -46,6 +50,7 @@ def recover(
 class _Tally:
     chosen: dict[str, int] = field(default_factory=dict)
     doubtful: int = 0
+    moved: int = 0
     error: float = 0.0
     energy: float = 0.0
     dropped: float = 0.0
@@ -57,10 +62,12 @@ class _Tally:
         print(f"Method {method}{chose}; wrote h {shape} to {out}")
         if self.error > 0 and self.energy > 0:
             print(f"Expected NMSE: {10 * math.log10(self.error / self.energy):.1f} dB")
+        if self.moved:
+            warn(f"{self.moved} channels lay outside the taps; they were moved in and back out")
         if self.doubtful:
-            _warn(describe_doubt(self.doubtful, total))
+            warn(describe_doubt(self.doubtful, total))
         if self.dropped > self.error:
-            _warn(
+            warn(
                 f"{self.dropped / self.energy:.1%} of the estimate's energy lies outside the taps "
                 "written; --domain frequency keeps it"
             )
@@ -71,8 +78,22 @@ def _total(values: Tensor) -> float:
     return float(torch.linalg.vector_norm(torch.view_as_real(values), dtype=torch.float64)) ** 2
 
 
-def _warn(message: str) -> None:
-    print(f"torchcsi: warning: {message}", file=sys.stderr)
+def _doubts(theta: list[PilotOperator]) -> list[str]:
+    """What these pilots cannot tell, whatever the method."""
+    first, doubts = theta[0], []
+    subcarriers = torch.cat([x.pilots.subcarriers for x in theta[:8]])
+    symbols = torch.cat([x.pilots.symbols for x in theta[:8]])
+    if (period := alias_period(subcarriers, symbols, first.num_subcarriers)) < first.num_taps:
+        doubts.append(
+            f"these pilots alias delays that are {period} taps apart, and num_taps is "
+            f"{first.num_taps}; pass --num-taps {period} or less"
+        )
+    if (rank := lit_directions(symbols).shape[1]) < first.num_antennas:
+        doubts.append(
+            f"the pilots span {rank} of {first.num_antennas} directions over the antennas; "
+            "the rest of the channel is not measured"
+        )
+    return doubts
 
 
 class _Recovery:
@@ -84,6 +105,7 @@ class _Recovery:
         self.kind, self.group = KINDS[method], told.user_antennas
         self.estimator: Any = self.kind.build(told)
         self._state: Any = None
+        self._late: Tensor | None = None
         require(
             file.y.shape[0] % self.group == 0,
             f"the {file.y.shape[0]} channels do not divide into users of {self.group} antennas",
@@ -100,7 +122,7 @@ class _Recovery:
         span = at_once if streams else num_slots
         with tqdm(total=num_channels * num_slots, unit="slot", delay=2, disable=None) as bar:
             for start in range(0, num_channels, rows):
-                self._state = None
+                self._state, self._late = None, None
                 for slot in range(0, num_slots, span):
                     slots = slice(slot, slot + span)
                     y = self.file.y.read(start, start + rows, slot=slots).to(self.device)
@@ -119,10 +141,43 @@ class _Recovery:
             estimate, diagnosis = self.estimator.diagnose(users, theta)
             flat = combine([estimate], lambda one: one[0].flatten(0, users.ndim - 3))
             return flat, Diagnosis(*(x.flatten() for x in diagnosis))
-        if hasattr(self.estimator, "step"):
-            estimate, self._state = run_slots(self.estimator.step, y, theta, self._state)
-            return estimate, None
-        return self.estimator(y, theta), None
+        if self._late is None:
+            found = self._run(y, theta)
+            self._late = self._offsets(y, theta, found)
+            if not self._late.any():
+                return found, None
+            self.tally.moved += int(self._late.count_nonzero())
+            self._state = None
+        if not self._late.any():
+            return self._run(y, theta), None
+        first, slots = self.operators[0], range(y.shape[1])
+        index = torch.stack([slot_operator(theta, t).pilots.subcarriers for t in slots]).to(
+            y.device
+        )
+        ramp = delay_ramp(-self._late[:, None], index, first.num_subcarriers, y.dtype)
+        found = self._run(y * ramp, theta)
+        response = delayed(
+            found.frequency_response(first.num_subcarriers), self._late[:, None, None]
+        )
+        return replace(
+            found, channel=response_to_taps(response, first.num_taps), response=response
+        ), None
+
+    def _run(self, y: Tensor, theta: Operators) -> Estimate:
+        if not hasattr(self.estimator, "step"):
+            return self.estimator(y, theta)
+        estimate, self._state = run_slots(self.estimator.step, y, theta, self._state)
+        return estimate
+
+    def _offsets(self, y: Tensor, theta: Operators, found: Estimate) -> Tensor:
+        """How late each channel is [B]. One that its taps explain well is not searched."""
+        late = torch.zeros_like(y[:, 0, 0].real)
+        suspect = torch.full_like(late, self.kind.on_taps, dtype=torch.bool)
+        if found.noise_var is not None:
+            suspect &= found.noise_var.mean(1) >= _UNEXPLAINED * energy(y).mean(1) / y.shape[2]
+        if suspect.any():
+            late[suspect] = delay_offset(y[suspect], theta)
+        return late
 
     def _piece(self, estimate: Estimate, diagnosis: Diagnosis | None) -> Piece:
         fields = {"error_var": estimate.error_var, "noise_var": estimate.noise_var}

@@ -148,7 +148,9 @@ def sweep(
                 "cell": cell.description,
                 "draw": _fingerprint(cell),
             }
-            return resumed, old, progress.resume(identity(now))
+            finished = progress.resume(identity(now))
+            # Format 1 read such a file otherwise, so its blocks are of other channels.
+            return resumed, old, {} if old and cell.notes else finished
 
         resumed, old, finished = workers.gather(resume)[0]
         plan = replace(plan, sampling=resumed, first_format=old)
@@ -247,6 +249,8 @@ def _fitting_design(sounding: Sounding, cell: Cell) -> Design | None:
         low <= pilots.subcarriers.min() and pilots.subcarriers.max() < sizes[0] - high,
         f"{sounding.pilots} has pilots inside the guard bands",
     )
+    on_nulls = cell.nulls is not None and cell.nulls[pilots.subcarriers].any()
+    require(not on_nulls, f"{sounding.pilots} has pilots on null subcarriers")
     return design
 
 

@@ -79,6 +79,7 @@ def _tables(results: Measured) -> str:
     record, settings = results.record, results.settings
     slots = f"{record['slots']} slots, {record['scored_slots']} scored"
     parts = [f"{record['description']}; {slots if record['slots'] > 1 else 'one slot'}"]
+    parts += [f"Note: {line}" for line in record.get("notes", ())]
     for curve in record["curves"]:
         for fixed, points in results.panels(curve).items():
             title = f"{results.quantity} with 95% intervals: {fixed}"

@@ -46,6 +46,7 @@ class LearnablePilots(nn.Module):
         num_initial: P⁰, for the differential scheme.
         period: its R; power is averaged over that many slots.
         beams: [r, M antennas]; the symbols start as mixtures of these rows, and keep that rank.
+        nulls: [N subcarriers], true where no pilot may lie.
     """
 
     usable: Tensor
@@ -63,12 +64,13 @@ class LearnablePilots(nn.Module):
         num_initial: int | None = None,
         period: int = 3,
         beams: Tensor | None = None,
+        nulls: Tensor | None = None,
     ) -> None:
         super().__init__()
         require_sizes(num_subcarriers, num_antennas, 1)
         require(learn and set(learn) <= set(_PARTS), f"learn must name some of {_PARTS}")
         device = generator.device
-        usable = usable_subcarriers(num_subcarriers, guard, device)
+        usable = usable_subcarriers(num_subcarriers, guard, device, nulls)
         self.num_subcarriers, self.num_pilots, self.period = num_subcarriers, num_pilots, period
         self.num_initial = num_pilots if num_initial is None else num_initial
         require_range("the number of pilots", num_pilots, 1, len(usable))
@@ -122,7 +124,7 @@ class LearnablePilots(nn.Module):
         """These symbols on other `subcarriers` [P⁰], of which the first P are Ω."""
         uses = torch.ones_like(subcarriers)
         uses[: self.num_pilots] = self.period
-        symbols = self._symbols(subcarriers - self.usable[0], uses)
+        symbols = self._symbols(torch.searchsorted(self.usable, subcarriers), uses)
         first = Pilots(subcarriers, symbols, self.num_subcarriers)
         return first, first[: self.num_pilots]
 

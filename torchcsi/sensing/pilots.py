@@ -18,7 +18,8 @@ class Pilots:
     """A pilot pattern.
 
     Attributes:
-        subcarriers: Ω, [P] distinct integers in 0..N-1 (ascending frequency), in any order.
+        subcarriers: Ω, [P] integers in 0..N-1 (ascending frequency), in any order. A subcarrier
+            repeats where several OFDM symbols carry pilots on it.
         symbols: [P pilots, M antennas], complex.
         num_subcarriers: N.
     """
@@ -42,8 +43,6 @@ class Pilots:
             low >= 0 and high < self.num_subcarriers,
             f"subcarriers run from {low} to {high}, out of the range 0..{self.num_subcarriers - 1}",
         )
-        counts = torch.bincount(index)
-        require(counts.max() == 1, f"subcarrier {int(counts.argmax())} is repeated")
         require(symbols.isfinite().all(), "pilot symbols hold NaN or infinity")
         require((symbols != 0).any(), "pilot symbols are all zero")
 
@@ -61,14 +60,18 @@ class Pilots:
 
 
 def usable_subcarriers(
-    num_subcarriers: int, guard: tuple[int, int], device: torch.device | str
+    num_subcarriers: int,
+    guard: tuple[int, int],
+    device: torch.device | str,
+    nulls: Tensor | None = None,
 ) -> Tensor:
-    """Indices left between guard bands of `guard` = (low, high) subcarriers."""
+    """Indices left between guard bands of `guard` = (low, high), less `nulls` [N]."""
     require(
         min(guard) >= 0 and sum(guard) < num_subcarriers,
         f"guard bands {guard} do not fit {num_subcarriers} subcarriers",
     )
-    return torch.arange(guard[0], num_subcarriers - guard[1], device=device)
+    usable = torch.arange(guard[0], num_subcarriers - guard[1], device=device)
+    return usable if nulls is None else usable[~nulls.to(device)[usable]]
 
 
 def pilot_symbols(
@@ -117,6 +120,7 @@ def random_pilots(
     guard: tuple[int, int] = (0, 0),
     containing: Pilots | None = None,
     dtype: torch.dtype = torch.complex64,
+    nulls: Tensor | None = None,
 ) -> Pilots:
     """Draw P = `num_pilots` unit-modulus pilots on the generator's device.
 
@@ -125,9 +129,10 @@ def random_pilots(
         placement: "random", "even" (evenly spaced) or "balanced" (over k mod M).
         guard: subcarriers left empty at the low and the high edge of the band.
         containing: pilots that the result starts with, which gives Ω⁰ ⊃ Ω.
+        nulls: [N subcarriers], true where no pilot may lie.
     """
     require_sizes(num_subcarriers, num_antennas, 1)
-    free = usable_subcarriers(num_subcarriers, guard, generator.device)
+    free = usable_subcarriers(num_subcarriers, guard, generator.device, nulls)
     taken = free[:0] if containing is None else containing.subcarriers
     require_range("the number of pilots", num_pilots, max(len(taken), 1), len(free))
     free = free[~torch.isin(free, taken)]

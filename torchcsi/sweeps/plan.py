@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -99,9 +99,14 @@ class Plan:
         blocks = -(-(self.sampling.trials or _DEFAULT_TRIALS) // self.block_trials)
         return blocks if self.first_format else max(blocks, _LEAST_BLOCKS)
 
+    @property
+    def budget(self) -> Sounding:
+        """For counting pilots: with the nulls taken as guard bands."""
+        return replace(self.sounding, guard=self.cell.unused(self.sounding.guard))
+
     def pilot_count(self, point: Point) -> int:
         """P."""
-        return pilot_count(point.overhead, self.cell.num_subcarriers, self.sounding.guard)
+        return pilot_count(point.overhead, self.cell.num_subcarriers, self.budget.guard)
 
     def noise_var(self, point: Point) -> float:
         """σ² of an echoed pilot."""
@@ -133,7 +138,7 @@ class Plan:
             self.pilot_count(point)
             require_range("bits", 1 if point.bits is None else point.bits, 1, MAX_BITS)
             if self.design is None and any(method.nested for method in self.methods):
-                nested_counts(point.overhead, cell.num_subcarriers, self.sounding)
+                nested_counts(point.overhead, cell.num_subcarriers, self.budget)
 
     def _check_methods(self) -> None:
         estimators = {method.estimator for method in self.methods}

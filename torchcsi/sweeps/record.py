@@ -22,6 +22,7 @@ def sweep_record(
         "command": plan.metric,
         "description": plan.cell.description,
         "settings": plain(settings),
+        "notes": list(plan.cell.notes),
         "seed": plan.sampling.seed,
         "versions": versions(),
         "device": device,

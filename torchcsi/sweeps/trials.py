@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from torchcsi.channels.markov import stratified_sample
+from torchcsi.channels.multipath import delayed
 from torchcsi.channels.source import Channels
 from torchcsi.checks import require
 from torchcsi.estimators.prediction import ChannelPredictor
+from torchcsi.estimators.timing import delay_offset
 from torchcsi.estimators.told import Paths, Told, Truth
 from torchcsi.feedback.directions import subband_directions
 from torchcsi.feedback.echo.link import Link
@@ -23,7 +25,7 @@ from torchcsi.feedback.echo.overhead import burst_counts, nested_counts
 from torchcsi.feedback.echo.schemes import Acquisition, conventional, differential, joint
 from torchcsi.metrics.rate import sum_rate
 from torchcsi.metrics.sgcs import sgcs
-from torchcsi.sensing.operator import Operators, PilotOperator
+from torchcsi.sensing.operator import Operators, PilotOperator, transmit
 from torchcsi.sensing.pilots import Pilots, random_pilots
 from torchcsi.sweeps.methods import Method
 from torchcsi.sweeps.plan import Plan, Point
@@ -96,14 +98,32 @@ class Block:
         results = {}
         for method in methods:
             wanted = self._wanted_slots(self.plan.scores_one_slot(method))
-            results[method.name] = self._score(
-                method, self._acquire(method, None if self.sounding.ahead else wanted), wanted
-            )
+            # An estimator on the taps gets the channel moved into them, and is scored there.
+            block = self._moved if method.kind.on_taps else self
+            results[method.name] = (block or self).measure(method, wanted)
         if self.plan.metric == "rate":
             one = all(map(self.plan.scores_one_slot, self.plan.methods))
             truth = _scored(self.channels, self._wanted_slots(one))
             results[PERFECT] = {"rate": self._rate(truth, truth)}
         return results
+
+    def measure(self, method: Method, wanted: Tensor) -> Samples:
+        """Of one method on the slots `wanted` [B, T]."""
+        return self._score(
+            method, self._acquire(method, None if self.sounding.ahead else wanted), wanted
+        )
+
+    @cached_property
+    def _moved(self) -> "Block | None":
+        """This block with a file's channels moved by the delay that their echoed pilots show."""
+        if self.cell.source.size is None:
+            return None
+        y = self.link.up(self.link.down(transmit(self.channels.values, self._theta, True)))
+        late = delay_offset(y, self._theta)
+        if not late.any():
+            return None
+        channels = Channels(delayed(self.channels.values, -late[:, None, None]), in_frequency=True)
+        return Block(self.plan, self.point, self.block, Draw(channels, self.weights), self.trained)
 
     def _acquire(self, method: Method, wanted: Tensor | None) -> Acquisition:
         values, told = self.channels.values, self._told
@@ -138,7 +158,8 @@ class Block:
 
     def _score(self, method: Method, acquired: Acquisition, wanted: Tensor) -> Samples:
         found, truth = (
-            _scored(x, wanted) for x in (self._in_use(acquired.estimate.band), self.channels)
+            _scored(x, wanted)
+            for x in (self.cell.in_use(self._late(acquired.estimate.band)), self.channels)
         )
         size = self.cell.num_subcarriers
         error = truth.squared_error(found, size).sum(1)
@@ -157,7 +178,7 @@ class Block:
             samples["sgcs"] = (sgcs(known, real).mean(1) * self.weights).tolist()
         return samples
 
-    def _in_use(self, estimate: Channels) -> Channels:
+    def _late(self, estimate: Channels) -> Channels:
         """What the base station goes by in each slot, given that its estimates are late."""
         ahead = self.sounding.ahead
         if ahead and self.sounding.predict:
@@ -214,7 +235,7 @@ class Block:
     @cached_property
     def _burst(self) -> Operators:
         size = self.cell.num_subcarriers
-        first = min(round(self.sounding.burst * size), size - sum(self.sounding.guard))
+        first = min(round(self.sounding.burst * size), size - sum(self.plan.budget.guard))
         counts = burst_counts(self.count, self.plan.num_slots, first)
         return [self._operator(self._pilots(count, t)) for t, count in enumerate(counts)]
 
@@ -240,7 +261,7 @@ class Block:
             initial = _unit_power(design.initial, later, self.sounding.period)
         else:
             first, later = nested_counts(
-                self.point.overhead, self.cell.num_subcarriers, self.sounding
+                self.point.overhead, self.cell.num_subcarriers, self.plan.budget
             )
             initial = self._pilots(first, 1, self._pilots(later, 0))
         return self._operator(initial), self._operator(initial[:later])
@@ -255,6 +276,7 @@ class Block:
             placement=self.sounding.placement,
             guard=self.sounding.guard,
             containing=containing,
+            nulls=self.cell.nulls,
         )
 
     def _operator(self, pilots: Pilots) -> PilotOperator:

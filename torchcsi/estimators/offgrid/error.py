@@ -8,9 +8,9 @@ from torch import Tensor
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.tensors import energy, phasors, seeded, uniform
 
-# Powers fitted to the pilots miss what those do not show, so the real error is larger than the
-# model's. Measured on UMa and UMi at 5% to 20% overhead: the first slot, and later ones.
-OPTIMISM = (1.6, 1.25)
+# The real error over the model's, whose floors and pools are a little wider than the channel.
+# Measured on UMa and UMi at 5% to 20% overhead: in a first slot, and with several.
+_CALIBRATION = (0.9, 0.7)
 
 
 @torch.no_grad()
@@ -37,5 +37,7 @@ def expected_error(posterior: Posterior) -> Tensor:
         y[:, rows] += seen.sum(1)
     alpha = posterior.solve((y * posterior.live[:, posterior.slot])[:, None])
     miss = grid.to_band(posterior.gains(alpha))[:, 0] - response
-    optimism = torch.where(posterior.live.sum(1) > 1, OPTIMISM[1], OPTIMISM[0]).to(power.dtype)
-    return optimism * energy(miss, 2) / grid.num_subcarriers
+    factor = torch.where(posterior.live.sum(1) > 1, _CALIBRATION[1], _CALIBRATION[0]).to(
+        power.dtype
+    )
+    return factor * energy(miss, 2) / grid.num_subcarriers

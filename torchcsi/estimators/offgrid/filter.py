@@ -30,7 +30,9 @@ from torchcsi.sensing.operator import PilotOperator
 from torchcsi.tensors import abs2, peak, put, rows_where, take
 
 _WORK_ENTRIES = 2**20  # of the users' covariances or grids at once; more only leaves the cache
-_WIDENINGS = 2
+_WIDENINGS = 2  # of the window in a first slot; each repeats the work
+_COMPARABLE = 0.2  # share of the usual power that a prediction must have to show an offset
+_NEWLY_LIT = 10.0  # times more energy than the earlier slots gave an angle
 _SURPRISE = 2.5  # a slot's misfit in units of its pilots, past which the user starts afresh
 _JITTERY = 4.0  # nats of evidence from which offsets are removed; each costs a pilot's worth
 _CLEAR_DIRECTIONS = 1.7  # higher than in a first slot, for estimated gains look peaked anyway
@@ -196,7 +198,8 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         y, offset, jitter = _without_offset(history, past, num_taps)
         window, given = Window(past.start, past.width), self._given_noise(past.scale * level)
         moved, inside = _in_window(y[..., posterior.order], posterior, window.start), window.inside
-        prior = Prior(past.power[..., : inside.shape[2]], past.noise, past.flat)
+        power = _for_new_angles(past.power[..., : inside.shape[2]], history, grid)
+        prior = Prior(power, past.noise, past.flat)
 
         posterior.assume(prior.power, prior.noise, live)
         doppler = likeliest_doppler(posterior, moved, past.doppler) if slots > 1 else past.doppler
@@ -243,10 +246,21 @@ def _without_offset(history: History, past: Belief, reach: int) -> tuple[Tensor,
     subcarriers, y = history.subcarriers[newest], history.y.clone()
     predicted = (past.response[..., subcarriers] * history.symbols[newest].T).sum(2)
     offset, nats = find_offset(y[..., newest], predicted, subcarriers, size, min(reach, size // 2))
-    jitter = (past.jitter + nats * history.live[:, -1]).clamp(0, 10 * _JITTERY)
-    offset = offset.where((jitter > _JITTERY) & history.live[:, -1])
+    # Pilots in directions that the past has not seen cannot be compared with it.
+    usual = abs2(past.response).sum(2).mean((1, 2)) * abs2(history.symbols[newest]).mean()
+    telling = history.live[:, -1] & (abs2(predicted).mean((1, 2)) > _COMPARABLE * usual)
+    jitter = (past.jitter + nats * telling).clamp(0, 10 * _JITTERY)
+    offset = offset.where((jitter > _JITTERY) & telling)
     y[..., newest] /= offset.factor(subcarriers, size)[:, None]
     return y, offset, jitter
+
+
+def _for_new_angles(power: Tensor, history: History, grid: Grid) -> Tensor:
+    """Angles that only the newest pilots light get their delay's mean power."""
+    lit = abs2(history.symbols.unflatten(1, (-1, len(grid.steering))) @ grid.steering).sum(1)
+    newest = history.slot == history.num_slots - 1
+    new = lit[newest].mean(0) > _NEWLY_LIT * lit[~newest].mean(0)
+    return torch.where(new[:, None], power.maximum(power.mean(1, keepdim=True)), power)
 
 
 def _in_window(y: Tensor, posterior: Posterior, start: Tensor) -> Tensor:

@@ -61,6 +61,8 @@ def locate(atoms: Atoms, y: Tensor, num_taps: int, period: int) -> Window:
         early = early if period >= num_taps else period // 8
         width = max(period, num_taps + early) if period >= num_taps else period
     level = tap_levels(atoms, y)
+    # Beyond one period every peak is a copy.
+    level = level * ((torch.arange(size, device=level.device) + early) % size < period)
     best, peak = level.max(1)
     hinted = level.roll(early // 2, 1)[:, : early // 2 + min(num_taps, width - early)].amax(1)
     moved = (best > 1) & ((best > _RIVAL * hinted) | (hinted < 1))

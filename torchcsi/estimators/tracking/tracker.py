@@ -24,6 +24,8 @@ _OFF, _CARRIED, _NEW = 0, 1, 2
 _MAX_ROUNDS = 16  # only a cold start on few pilots needs more than four
 _TOLERANCE = 2e-2  # loose, since each round starts from the last one's solution
 _LEAST_DRIFT = 1e-7  # keeps the variances of a static channel above rounding error
+_CLEAR_GAIN = 2.0  # what a gain must explain, over what it leaves; one tap of three gives 0.5
+_CLEAR_TURN = 16.0  # nats for a phase, which chance reaches once in 10⁸ slots
 _NEW_TAP_PENALTY = 1.5  # nats, for fitting a new tap's power to the data that judges it
 _REPLACED_TAP_PENALTY = 5.0  # nats; lower lets noise wipe a tap's memory, higher holds stale ones
 
@@ -96,6 +98,7 @@ class Tracker(RecursiveEstimator[TrackerState]):
         )
         level = peak(y)
         past = self._aligned(state, gram, level.where(level > 0, state.scale))
+        past = _turned(past, gram, theta, y / level.where(level > 0, 1)[:, None])
         mean, variance = self._predict(past, past.drift.value)
         rounds, missed = torch.zeros_like(level, dtype=torch.long), torch.zeros_like(level)
         everyone = torch.arange(len(y), device=y.device)
@@ -264,6 +267,24 @@ class Tracker(RecursiveEstimator[TrackerState]):
             drift=learned.drift,
             transitions=COUNT_MEMORY * past.transitions + counts * was_on.any(1, keepdim=True),
         )
+
+
+def _turned(past: TrackerState, gram: Gram, theta: PilotOperator, y: Tensor) -> TrackerState:
+    """The state times this slot's own gain and phase, where y [B, P] plainly has one."""
+    predicted = theta(gram.to_antennas(past.mean * past.active[..., None]))
+    expected = energy(predicted).clamp(min=1e-30)
+    gain = torch.linalg.vecdot(predicted, y) / expected
+    left = energy(y - gain[:, None] * predicted)
+    # A tap that dies also shrinks the fit, but leaves much unexplained and turns no phase.
+    plain = abs2(gain - 1) * expected > _CLEAR_GAIN * left
+    turned = gain.angle().square() * abs2(gain) * expected * y.shape[1] > _CLEAR_TURN * left
+    gain = torch.where(plain & (gain != 0), gain, gain.sgn().where(turned, 1))
+    size = abs2(gain)[:, None]
+    return past._replace(
+        mean=past.mean * gain[:, None, None],
+        variance=past.variance * size[..., None],
+        power=past.power * size,
+    )
 
 
 def _measure_drift(

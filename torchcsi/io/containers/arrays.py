@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 from torchcsi.checks import InputError, require
 from torchcsi.io.containers.matlab_files import hdf5_variables, mat5_variables
 from torchcsi.io.containers.numpy_files import npy_variables, npz_variables
+from torchcsi.io.containers.parts import join_parts
+from torchcsi.io.containers.text_files import is_text, text_variables
 from torchcsi.io.containers.torch_files import torch_variables
-from torchcsi.io.containers.variables import Index, Variable, readable
+from torchcsi.io.containers.variables import Variable, readable, stacked_by_name
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_IMAGINARY = {"real": "imag", "re": "im", "Real": "Imag", "Re": "Im"}
+_MOST_FILES = 10**5
 _LISTED = 12
 
 
@@ -22,14 +24,12 @@ class ArrayFile:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        require(self.path.is_file(), f"{self.path} is not a file")
-        with self.path.open("rb") as file:
-            head = file.read(520)
-        require(head, f"{self.path} is empty")
+        require(self.path.exists(), f"{self.path} is not a file or a folder")
         with readable(self.path):
-            self.variables = _join_parts({item.name: item for item in _list(self.path, head)})
+            found = _folder(self.path) if self.path.is_dir() else _list(self.path)
+            self.variables = join_parts({item.name: item for item in found})
         require(self.variables, f"{self.path} holds no arrays")
-        self.from_matlab = head.startswith(b"MATLAB")
+        self.from_matlab = self.path.is_file() and _head(self.path).startswith(b"MATLAB")
 
     def __contains__(self, name: str) -> bool:
         return name in self.variables
@@ -54,7 +54,10 @@ class ArrayFile:
         if name is not None:
             return self[name]
         tables = [item for item in self.variables.values() if sum(n > 1 for n in item.shape) > 1]
-        tables = tables or list(self.variables.values())
+        parts = {part for item in tables for part in item.parts}
+        tables = [item for item in tables if item.name not in parts] or list(
+            self.variables.values()
+        )
         require(len(tables) == 1, f"{self.path} holds {self.contents}; choose one with --variable")
         return self[tables[0].name]
 
@@ -90,41 +93,45 @@ class ArrayFile:
         )
 
 
-def _list(path: Path, head: bytes) -> list[Variable]:
+def _head(path: Path) -> bytes:
+    require(path.is_file(), f"{path} is not a file")
+    with path.open("rb") as file:
+        return file.read(520)
+
+
+def _folder(path: Path) -> list[Variable]:
+    """The files of the commonest ending, one sample each, with 2 before 10."""
+    files = [x for x in path.iterdir() if x.is_file() and not x.name.startswith(".")]
+    require(0 < len(files) <= _MOST_FILES, f"{path} must hold 1 to {_MOST_FILES} files")
+    suffix = Counter(x.suffix for x in sorted(files)).most_common(1)[0][0]
+    files = [x for x in files if x.suffix == suffix]
+    files.sort(key=lambda x: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), x.name))
+    groups: list[list[Variable]] = []
+    for file in files:
+        with readable(file):
+            groups.append(_list(file))
+        own, first = (sorted((x.name, x.shape) for x in group) for group in (groups[-1], groups[0]))
+        require(own == first, f"{file} holds {own}, but {files[0].name} holds {first}")
+    return stacked_by_name(path, groups)
+
+
+def _list(path: Path) -> list[Variable]:
+    import h5py
+
+    head = _head(path)
+    require(head, f"{path} is empty")
     if head.startswith(b"\x93NUMPY"):
         return npy_variables(path)
     if head.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
             from_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
         return torch_variables(path) if from_torch else npz_variables(path)
-    if _HDF5 in (head[:8], head[512:]):
+    if h5py.is_hdf5(path):
         return hdf5_variables(path, matlab=head.startswith(b"MATLAB"))
     if head.startswith(b"MATLAB"):
         return mat5_variables(path)
     if head.startswith(b"\x80"):
         return torch_variables(path)
-    raise InputError(f"{path} is not an .npy, .npz, .mat (v5 or v7.3), HDF5 or torch file")
-
-
-def _join_parts(variables: dict[str, Variable]) -> dict[str, Variable]:
-    for name, real in list(variables.items()):
-        match = re.fullmatch(r"(?:(.+)([_/]))?(real|re|Real|Re)", name)
-        if match is None:
-            continue
-        joined = match[1] or "array"
-        imag = variables.get(name[: match.start(3)] + _IMAGINARY[match[3]])
-        if imag is None or imag.shape != real.shape or joined in variables:
-            continue
-        if real.dtype.kind in "iuf" and imag.dtype.kind in "iuf":
-            del variables[name], variables[imag.name]
-            variables[joined] = _complex(joined, real, imag)
-    return variables
-
-
-def _complex(name: str, real: Variable, imag: Variable) -> Variable:
-    dtype = np.result_type(real.dtype, imag.dtype, np.complex64)
-
-    def fetch(index: Index) -> np.ndarray:
-        return (real.fetch(index) + 1j * imag.fetch(index)).astype(dtype)
-
-    return Variable(real.path, name, real.shape, dtype, fetch)
+    if is_text(head):
+        return text_variables(path)
+    raise InputError(f"{path} is not an .npy, .npz, .mat (v5 or v7.3), HDF5, torch or text file")

@@ -26,9 +26,21 @@ def load_weights(path: Path, mapped: bool = True) -> Any:
         try:
             return torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
         except pickle.UnpicklingError:
+            if mapped and (protocol := _protocol(path)) > 3:
+                raise InputError(
+                    f"{path} was saved with pickle protocol {protocol}, which torch cannot load "
+                    "safely; save it with the default protocol, or as .npy"
+                ) from None
             raise InputError(
                 f"{path} holds pickled objects, which are never loaded; save plain tensors"
             ) from None
+
+
+def _protocol(path: Path) -> int:
+    with zipfile.ZipFile(path) as archive:
+        name = next(name for name in archive.namelist() if name.endswith("data.pkl"))
+        with archive.open(name) as file:
+            return file.read(2)[1]
 
 
 def torch_variables(path: Path) -> list[Variable]:

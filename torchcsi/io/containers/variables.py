@@ -1,9 +1,11 @@
 """An array in a file that is read only when, and as far as, it is needed."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +17,14 @@ Index = tuple[slice, ...]
 
 @dataclass(frozen=True)
 class Variable:
-    """A named array; `fetch` reads one slice of each axis."""
+    """A named array; `fetch` reads one slice of each axis. It may be joined from `parts`."""
 
     path: Path
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[Index], np.ndarray]
+    parts: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.name!r} {list(self.shape)} {self.dtype.name}"
@@ -34,8 +37,8 @@ class Variable:
     def is_numeric(self) -> bool:
         return self.dtype.kind in "biufc"
 
-    def read(self, index: Index = ()) -> np.ndarray:
-        """The slices `index` of the leading axes, checked for size, type and NaN."""
+    def read(self, index: Index = (), finite: bool = True) -> np.ndarray:
+        """The slices `index` of the leading axes, checked for size, type and, if `finite`, NaN."""
         label = f"{self.name!r} in {self.path}"
         require(self.dtype.kind != "O", f"{label} is pickled or nested, and is never loaded")
         index = (*index, *[slice(None)] * (len(self.shape) - len(index)))
@@ -43,8 +46,33 @@ class Variable:
         require_memory(f"reading {label}", count * self.dtype.itemsize)
         with readable(self.path):
             values = np.asarray(self.fetch(index))
-        require(not self.is_numeric or np.isfinite(values).all(), f"{label} holds NaN or infinity")
+        if finite and self.is_numeric and not np.isfinite(values).all():
+            where = np.argwhere(~np.isfinite(values))[0] + [x.start or 0 for x in index]
+            raise InputError(f"{label} holds NaN or infinity, first at {where.tolist()}")
         return values
+
+
+def stacked(path: Path, name: str, parts: list[Variable]) -> list[Variable]:
+    """Arrays of one shape as one variable with a new first axis; others numbered apart."""
+    first = parts[0]
+    if len(parts) == 1:
+        return [replace(first, name=name)]
+    if not all(x.is_numeric and x.shape == first.shape for x in parts):
+        return [replace(x, name=f"{name}/{i + 1}") for i, x in enumerate(parts)]
+    dtype = np.result_type(*{x.dtype for x in parts})
+
+    def fetch(index: Index) -> np.ndarray:
+        return np.stack([x.fetch(index[1:]) for x in parts[index[0]]]).astype(dtype)
+
+    return [Variable(path, name, (len(parts), *first.shape), dtype, fetch)]
+
+
+def stacked_by_name(path: Path, groups: Iterable[list[Variable]]) -> list[Variable]:
+    """`stacked` for each name, over the elements of a cell array or the files of a folder."""
+    by_name = defaultdict(list)
+    for variable in chain.from_iterable(groups):
+        by_name[variable.name].append(variable)
+    return [found for name, parts in by_name.items() for found in stacked(path, name, parts)]
 
 
 @contextmanager

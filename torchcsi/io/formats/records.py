@@ -45,7 +45,7 @@ def identity(settings: Mapping[str, Any], ignored: Iterable[str] = ()) -> Record
     """The settings that decide a result, with a digest in place of each input file's path."""
     fields = {key: value for key, value in settings.items() if key not in ignored}
     return {
-        key: _digest(x) if isinstance(x, Path) and x.is_file() else plain(x)
+        key: _digest(x) if isinstance(x, Path) and x.exists() else plain(x)
         for key, x in fields.items()
     }
 
@@ -62,6 +62,9 @@ def require_same(saved: Record, now: Record, what: str, advice: str) -> None:
 
 def _digest(path: Path) -> str:
     """Of the size and of evenly spaced pieces, so that a huge file costs little."""
+    if path.is_dir():
+        listing = sorted((x.name, x.stat().st_size) for x in path.iterdir())
+        return f"folder {hashlib.sha256(repr(listing).encode()).hexdigest()[:12]}"
     size = path.stat().st_size
     digest = hashlib.sha256(str(size).encode())
     with path.open("rb") as file:

@@ -29,7 +29,9 @@ def open_channels(path: Path, layout: FileOptions, band: BandOptions) -> Channel
 
 def cell_of(channel: Channel, band: BandOptions, model: ModelOptions, layout: FileOptions) -> Cell:
     """The cell of a model, a file or a tensor."""
-    if isinstance(channel, Path) or (isinstance(channel, str) and Path(channel).suffix):
+    if isinstance(channel, Path) or (
+        isinstance(channel, str) and (Path(channel).suffix or "/" in channel)
+    ):
         channel = open_channels(Path(channel), layout, band)
     if isinstance(channel, str | MarkovChannel):
         return model_cell(channel, band, model)
@@ -43,9 +45,9 @@ def cell_of(channel: Channel, band: BandOptions, model: ModelOptions, layout: Fi
     require(wanted in (None, antennas), f"{name} has {antennas} antennas, not {wanted}")
     array = fitting_array(band.array or named, antennas)
     require(named is None or str(named) == str(array), f"{name} holds a {named} array, not {array}")
-    cell = Cell(
-        name, source, array, size, choose_taps(band.num_taps, size, taps), model.user_antennas
-    )
+    taps, nulls = choose_taps(band.num_taps, size, taps), getattr(source, "nulls", None)
+    notes = tuple(getattr(source, "notes", ()))
+    cell = Cell(name, source, array, size, taps, model.user_antennas, nulls, notes)
     require(
         count % cell.user_antennas == 0,
         f"the {count} channels of {name} do not divide into users of {cell.user_antennas} antennas",

@@ -5,38 +5,50 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray
-from torchcsi.channels.multipath import multipath_response, sionna_paths, taps_to_response
+from torchcsi.channels.multipath import taps_to_response
 from torchcsi.channels.options import NUM_SUBCARRIERS
 from torchcsi.channels.source import Channels, unit_power
-from torchcsi.checks import require, require_memory, require_range, require_sizes
+from torchcsi.checks import InputError, require, require_memory, require_range, require_sizes
 from torchcsi.io.containers.arrays import ArrayFile
-from torchcsi.io.meaning.layout import Layout, parse_axes
+from torchcsi.io.meaning import band, values
+from torchcsi.io.meaning.layout import Layout, parse_axes, reshaped
+from torchcsi.io.meaning.paths_file import PathsFile
 
-AXES = ("batch", "slot", "antenna", "subcarrier", "tap")
+AXES = ("batch", "slot", "antenna", "beam", "subcarrier", "tap")
 _PANEL_AXES = ("polarisation", "column", "row")  # in the order of the ports
+_SAMPLE_ENTRIES, _SAMPLE_ROWS = 2**19, 256  # looked at to work out what the values mean
 
 
 class ChannelFile:
     """Channels in a file, read in pieces as frequency responses in ascending order.
 
+    Where the values leave one reading, it is taken and recorded in `notes`.
+
     Args:
-        path: .npy, .npz, .mat, HDF5 or torch. Sionna's `a` and `tau` need no `axes`.
+        path: .npy, .npz, .mat, HDF5, torch, CSV or text, or a folder with one of them a sample.
+            Sionna's `a` and `tau` need no `axes`.
         variable: the array to use, where there are several.
         axes: its axes in order, from batch, slot, antenna, subcarrier or tap, and complex.
-            A panel may have row, column and polarisation in place of antenna.
+            In place of antenna there may be beam (a DFT of it), or row, column and polarisation.
         subcarrier_order: "ascending" frequency, or "fft" with DC first.
         num_subcarriers: N for a file of taps or paths; 2048 if None.
         subcarrier_spacing: in Hz, for a file of paths.
+        shape: a shape such as "-1,2,32,32" to give the array before its axes are named.
+        tones: each stored subcarrier's number, such as "-28:-1,1:28", where some are left out.
+        null_subcarriers: stored subcarriers that carry nothing, such as "0:5,128"; or "".
+        link: for paths, whether the array transmits ("downlink") or receives ("uplink").
+        as_stored: draw no conclusions from the values.
 
     Attributes:
         shape: (channels, slots, M antennas, N subcarriers).
         stored_taps: the length of the axis "tap", if there is one.
         array: the panel, if the axes name one.
+        nulls: [N], true where a subcarrier carries nothing and reads as zero; or None.
+        notes: a line for each conclusion and each doubt.
     """
 
     power = 1.0
@@ -50,41 +62,42 @@ class ChannelFile:
         subcarrier_order: Literal["ascending", "fft"] = "ascending",
         num_subcarriers: int | None = None,
         subcarrier_spacing: float = 15e3,
+        shape: str | None = None,
+        tones: str | None = None,
+        null_subcarriers: str | None = None,
+        link: Literal["downlink", "uplink"] | None = None,
+        as_stored: bool = False,
     ) -> None:
+        self._arguments = {key: x for key, x in locals().items() if key not in ("self", "path")}
         require(subcarrier_order in ("ascending", "fft"), "subcarrier_order is ascending or fft")
+        require(link in (None, "downlink", "uplink"), "link is downlink or uplink")
         file = ArrayFile(path)
-        self._arguments = {
-            "variable": variable,
-            "axes": axes,
-            "subcarrier_order": subcarrier_order,
-            "num_subcarriers": num_subcarriers,
-            "subcarrier_spacing": subcarrier_spacing,
-        }
+        self.path, self._shift, self._offset = file.path, subcarrier_order == "fft", 0j
+        self.stored_taps: int | None = None
         self.array: AntennaArray | None = None
-        self.path, self.stored_taps, self._shift = file.path, None, False
-        self._stored: Layout | _Paths
+        self.nulls: Tensor | None = None
+        self.notes: list[str] = []
+        self._places: Tensor | None = None
+        self._stored: Layout | PathsFile
         if variable is None and axes is None and "a" in file and "tau" in file:
             size = NUM_SUBCARRIERS if num_subcarriers is None else num_subcarriers
-            self._stored = _Paths(file, size, subcarrier_spacing)
+            self._stored = PathsFile(file, size, subcarrier_spacing, link)
+            self.notes += self._stored.notes
         else:
-            self._stored, self.array = _layout(file, variable, axes)
-            size = self._stored.shape[3]
-            if "tap" in self._stored.axes:
-                self.stored_taps = size
-                size = max(size, NUM_SUBCARRIERS) if num_subcarriers is None else num_subcarriers
-                require_range("num_subcarriers", size, self.stored_taps)
-            else:
-                self._shift = subcarrier_order == "fft"
-                require(
-                    num_subcarriers in (None, size),
-                    f"{path} has {size} subcarriers, not {num_subcarriers}",
-                )
+            self._stored, self.array = _layout(file, variable, axes, shape)
+            require_sizes(1, self._stored.shape[2], 1)
+            size = self._settle_values(self._stored, num_subcarriers, not as_stored)
+            size = self._settle_band(size, tones, null_subcarriers, not as_stored)
+            require(
+                num_subcarriers in (None, size),
+                f"{path} has {size} subcarriers, not {num_subcarriers}",
+            )
         self.shape = (*self._stored.shape[:3], size)
         require_sizes(size, self.shape[2], 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process opens the file anew."""
-        return partial(ChannelFile, **self._arguments), (self.path,)  # type: ignore[arg-type]
+        return partial(ChannelFile, **self._arguments), (self.path,)
 
     @property
     def size(self) -> int:
@@ -99,10 +112,124 @@ class ChannelFile:
         require_range(f"the number of slots read from {self.path}", slots, 1, self.shape[1])
         entries = (stop - start) * slots * self.shape[2] * self.shape[3]
         require_memory(f"{stop - start} channels of {self.path}", 8 * entries)
-        values = self._stored.read(start, stop, slot=slice(slots))
+        if isinstance(self._stored, PathsFile):
+            return self._stored.read(start, stop, slice(slots))
+        response = self._in_frequency(self._stored.read(start, stop, False, slot=slice(slots)))
+        if self._places is not None:
+            placed = response.new_zeros(*response.shape[:3], self.shape[3])
+            response = placed.index_copy_(3, self._places, response)
+        if self.nulls is not None:
+            response[..., self.nulls] = 0
+        if not response.isfinite().all():
+            channel, *_, subcarrier = (~response.isfinite()).nonzero()[0].tolist()
+            raise InputError(
+                f"{self.path} holds NaN or infinity, first in channel {start + channel} on "
+                f"subcarrier {subcarrier}; --null-subcarriers leaves subcarriers out"
+            )
+        return response
+
+    def _in_frequency(self, stored: Tensor) -> Tensor:
+        """Stored values [..., M, ·] as responses, with the stored subcarriers."""
+        stored = stored - self._offset if self._offset else stored
+        if "beam" in getattr(self._stored, "axes", ()):
+            stored = torch.fft.ifft(stored, dim=-2, norm="ortho")
         if self.stored_taps is not None:
-            return taps_to_response(values, self.shape[3])
-        return torch.fft.fftshift(values, -1) if self._shift else values
+            stored = taps_to_response(stored, self._width)
+        return torch.fft.fftshift(stored, -1) if self._shift and self._tones is None else stored
+
+    def _peek(self) -> Tensor:
+        """The first stored values, [n, M, ·]."""
+        assert isinstance(self._stored, Layout)
+        count, slots, antennas, size = self._stored.shape
+        wanted = max(1, min(_SAMPLE_ENTRIES // size, _SAMPLE_ROWS) // antennas)
+        part = slice(max(1, min(slots, wanted // count)))
+        return self._stored.read(0, wanted, False, slot=part).flatten(0, 1)
+
+    def _settle_values(self, layout: Layout, given: int | None, guess: bool) -> int:
+        """Returns the number of stored subcarriers, or N for taps."""
+        sample, size, variable = (
+            self._peek().flatten(0, 1).nan_to_num(0, 0, 0),
+            layout.shape[3],
+            layout.variable,
+        )
+        if variable.parts and variable.parts[0] in ArrayFile(self.path):
+            self.notes.append(f"Joined {' and '.join(variable.parts)} into complex values")
+        if "tap" in layout.axes:
+            self.stored_taps = size
+            if guess and (offset := values.constant_offset(sample)):
+                self._offset = offset
+                self.notes.append(
+                    f"Took a constant {offset.real:.4g} off the real and imaginary parts"
+                )
+            if (
+                guess
+                and given is None
+                and values.wraps_round(band.unit_rows(sample - self._offset))
+            ):
+                given = size
+                self.notes.append(f"The taps wrap round like a whole inverse DFT, so N = {size}")
+            size = max(size, NUM_SUBCARRIERS) if given is None else given
+            require_range("num_subcarriers", size, self.stored_taps)
+        elif guess and sample.any() and not sample.imag.any():
+            if layout.axes[-1] == "subcarrier" and values.is_interleaved(
+                band.unit_rows(sample).real
+            ):
+                pairs = reshaped(variable, ",".join(map(str, (*variable.shape[:-1], size // 2, 2))))
+                self._stored = Layout(pairs, [*layout.axes, "complex"], layout.order, "--axes")
+                self.notes.append(f"Read as interleaved I and Q, so N = {size // 2}")
+                return size // 2
+            self.notes.append(
+                "The response is purely real, which no radio channel is: name the axis complex, or "
+                "leave out --variable so that two parts are joined"
+            )
+        return size
+
+    def _settle_band(self, size: int, tones: str | None, named: str | None, guess: bool) -> int:
+        """Returns N."""
+        require_sizes(size, 1, 1)
+        self._width, self._tones = size, tones
+        flagged, self._shift = self._shift and tones is None, False
+        rows = self._in_frequency(
+            self._peek()[: max(1, _SAMPLE_ENTRIES // (size * self._stored.shape[2]))]
+        ).flatten(0, 1)
+        nulls = torch.zeros(size, dtype=torch.bool)
+        if named is not None:
+            index = band.parse_indices(named, "--null-subcarriers")
+            require(
+                all(-size <= x < size for x in index), f"--null-subcarriers must be below {size}"
+            )
+            nulls[index] = True
+        elif guess and self.stored_taps in (None, size) and (nulls := band.find_nulls(rows)).any():
+            self.notes.append(
+                f"Subcarriers {band.index_text(nulls)} are nulls: no pilots, not scored"
+            )
+        require(not nulls.all(), "every subcarrier is a null")
+        rows, guess = band.unit_rows(rows.nan_to_num(0, 0, 0) * ~nulls), guess and tones is None
+        self._shift = flagged or (guess and band.dc_is_first(rows, nulls))
+        if self._shift and not flagged:
+            self.notes.append(
+                "The band's edges lie in its middle: read with DC first (--subcarrier-order fft)"
+            )
+        if self._shift:
+            rows, nulls = (torch.fft.fftshift(x, -1) for x in (rows, nulls))
+        if guess and (gap := band.missing_tones(rows, nulls)) is None:
+            self.notes.append(
+                "The response jumps in mid-band: check --subcarrier-order, or give --tones"
+            )
+        elif guess and gap:
+            tones = f"0:{size // 2 - 1},{size // 2 + gap}:{size + gap - 1}"
+            self.notes.append(f"{gap} tones are missing in mid-band: read as --tones {tones}")
+        if tones is not None:
+            places = torch.tensor(band.parse_indices(tones, "--tones"))
+            require(
+                len(places.unique()) == len(places) == size,
+                f"--tones must name {size} different tones, not {len(places)}",
+            )
+            self._places = places - places.min()
+            size = int(self._places.max()) + 1
+            nulls = nulls.new_ones(size).index_copy_(0, self._places, nulls)
+        self.nulls = nulls if nulls.any() else None
+        return size
 
     def sample(self, limit: int) -> Tensor:
         """Up to `limit` slots [n, M, N] of evenly spaced channels, and no more than 256 MiB."""
@@ -133,13 +260,15 @@ class ChannelRange:
             run = min(count, self.size - offset)
             parts.append(self.file.read(self.start + offset, self.start + offset + run, num_slots))
             first, count = first + run, count - run
-        return unit_power(torch.cat(parts))
+        nulls = self.file.nulls
+        return unit_power(torch.cat(parts), 1 if nulls is None else float((~nulls).double().mean()))
 
 
 def _layout(
-    file: ArrayFile, variable: str | None, axes: str | None
+    file: ArrayFile, variable: str | None, axes: str | None, shape: str | None
 ) -> tuple[Layout, AntennaArray | None]:
     array = file.main_variable(variable)
+    array = array if shape is None else reshaped(array, shape)
     require(
         axes,
         f"{file.path} holds {file.contents}; name the axes of {array.name!r} in order with --axes, "
@@ -149,38 +278,7 @@ def _layout(
     domain = [name for name in names if name in ("subcarrier", "tap")]
     require(len(domain) == 1, "--axes must name either subcarrier or tap")
     if not set(names) & set(_PANEL_AXES):
-        return Layout(array, names, ["batch", "slot", "antenna", *domain], "--axes"), None
+        return Layout(array, names, ["batch", "slot", ("antenna", "beam"), *domain], "--axes"), None
     require("antenna" not in names, "--axes names either antenna, or row, column and polarisation")
     layout = Layout(array, names, ["batch", "slot", _PANEL_AXES, *domain], "--axes")
     return layout, AntennaArray(*(layout.length(name) for name in reversed(_PANEL_AXES)))
-
-
-class _Paths:
-    """Sionna's gains and delays."""
-
-    def __init__(self, file: ArrayFile, num_subcarriers: int, spacing: float) -> None:
-        self.a, self.tau, self.spacing = file["a"], file["tau"], spacing
-        a, tau = self.a.shape, self.tau.shape
-        require(
-            len(a) == 7 and tau in ((*a[:2], a[3], a[5]), a[:6]) and self.tau.dtype.kind != "c",
-            f"{file.path} holds {file.contents}, but Sionna's a is [batch, rx, rx antennas, tx, "
-            "tx antennas, paths, slots] and its tau [batch, rx, tx, paths]",
-        )
-        require_range("subcarrier_spacing", spacing, 1e-9)
-        self.links = a[1] * a[2] * a[3]
-        self.shape = (a[0] * self.links, a[6], a[4], num_subcarriers)
-
-    def read(self, start: int, stop: int, slot: slice) -> Tensor:
-        rows = slice(start // self.links, -(-stop // self.links))
-        a = self.a.read((rows, *[slice(None)] * 5, slot))
-        a = a.astype(np.result_type(a.dtype, np.complex64))
-        tau = self.tau.read((rows,)).astype(np.float64)
-        gains, delays = sionna_paths(torch.from_numpy(a), torch.from_numpy(tau))
-        # Sionna marks an absent path by a zero gain, and a delay of -1 or 1 second.
-        absent = (delays == -1) | (gains == 0).all(1)
-        require(
-            (absent | (delays.abs() * self.spacing < 1)).all(),
-            f"'tau' in {self.a.path} has delays longer than one OFDM symbol; it must be in seconds",
-        )
-        wanted = slice(start % self.links, start % self.links + stop - start)
-        return multipath_response(gains[wanted], delays[wanted], self.shape[3], self.spacing)

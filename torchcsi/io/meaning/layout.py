@@ -1,13 +1,16 @@
 """From the axis order that a user names to the one torchcsi works in."""
 
+import math
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsi.checks import require
-from torchcsi.io.containers.variables import Variable
+from torchcsi.io.containers.variables import Index, Variable
 
 Axis = str | tuple[str, ...]
 """A name, or several that are merged into one axis, the last running fastest."""
@@ -26,6 +29,27 @@ def parse_axes(text: str, allowed: Sequence[str], flag: str) -> list[str]:
     return names
 
 
+def reshaped(variable: Variable, text: str) -> Variable:
+    """`variable` with the shape in "-1,2,32,32". It keeps its first axis, or is read whole."""
+    words = text.replace(",", " ").replace("x", " ").split()
+    require(
+        words and all(re.fullmatch("-1|[1-9][0-9]*", x) for x in words),
+        f"--shape is whole numbers joined by commas, not {text!r}",
+    )
+    known = math.prod(int(x) for x in words if x != "-1")
+    shape = tuple(variable.size // known if x == "-1" else int(x) for x in words)
+    require(math.prod(shape) == variable.size, f"--shape {text} does not fit {variable}")
+    rows = shape[0] == variable.shape[0]
+
+    def fetch(index: Index) -> np.ndarray:
+        if rows:
+            values = variable.read(index[:1], finite=False)
+            return values.reshape(-1, *shape[1:])[(slice(None), *index[1:])]
+        return variable.read(finite=False).reshape(shape)[index]
+
+    return replace(variable, shape=shape, fetch=fetch)
+
+
 class Layout:
     """A variable seen as a complex array with the axes `order`; absent axes have length one.
 
@@ -41,7 +65,8 @@ class Layout:
             long = [axis for axis, size in enumerate(shape) if size > 1]
             require(
                 len(axes) == len(long),
-                f"{flag} names {len(axes)} axes, but {variable.path} holds {variable}",
+                f"{flag} names {len(axes)} axes, but {variable.path} holds {variable}"
+                + "; --shape unfolds a flat axis" * (flag == "--axes" and len(axes) > len(long)),
             )
             named = dict(zip(long, axes, strict=True))
             axes = [named.get(axis, "") for axis in range(len(shape))]
@@ -62,7 +87,9 @@ class Layout:
         names = (name,) if isinstance(name, str) else name
         return [i for one in names for i, axis in enumerate(self.axes) if axis == one]
 
-    def read(self, start: int = 0, stop: int | None = None, **parts: slice) -> Tensor:
+    def read(
+        self, start: int = 0, stop: int | None = None, finite: bool = True, **parts: slice
+    ) -> Tensor:
         """Rows `start` to `stop` of the first axis, and the named `parts` of the others."""
         stop = self.shape[0] if stop is None else min(stop, self.shape[0])
         index = [parts.get(axis, slice(None)) for axis in self.axes]
@@ -71,7 +98,7 @@ class Layout:
             inner = self.shape[0] // self.variable.shape[outer]
             index[outer] = slice(start // inner, -(-stop // inner))
             skipped = start // inner * inner
-        values = self.variable.read(tuple(index))
+        values = self.variable.read(tuple(index), finite)
         sizes = [int(np.prod([values.shape[i] for i in self._find(name)])) for name in self.order]
         values = values.transpose(self._sorted).reshape(*sizes, -1)
         values = values[start - skipped : stop - skipped]

@@ -26,6 +26,7 @@ class MeasurementFile:
         pilots: one pattern, or one for each slot.
         num_taps: L.
         noise_var: of one pilot, if it is known.
+        notes: how it was read, where that was not spelled out.
     """
 
     def __init__(self, path: Path, options: MeasurementOptions) -> None:
@@ -54,6 +55,13 @@ class MeasurementFile:
         size = sent.integer("num_subcarriers")
         last = size - 1 + options.one_based
         low, high = int(index.min()), int(index.max())
+        self.notes = []
+        signed = -(size // 2) <= low < 0 and high < size - size // 2 and not options.one_based
+        if signed:
+            self.notes.append(
+                f"Subcarriers are signed: read as index + {size // 2}, with DC at zero"
+            )
+            index, low, high = index + size // 2, low + size // 2, high + size // 2
         hint = "; if they count from one, pass --one-based" if low > 0 and high == size else ""
         require(
             options.one_based <= low and high <= last,
@@ -61,7 +69,7 @@ class MeasurementFile:
             f"out of the range {int(options.one_based)}..{last}{hint}",
         )
         index = index - int(options.one_based)
-        if options.subcarrier_order == "fft":
+        if options.subcarrier_order == "fft" and not signed:
             index = (index + size // 2) % size
         self.pilots = [
             Pilots(index[t % len(index)], symbols[t % len(symbols)], size)

@@ -14,10 +14,20 @@ class FileOptions:
     variable: str | None = None
     """The array to use in a channel file that holds several."""
     axes: str | None = None
-    """Its axes in order, from batch, slot, antenna (or row, column, polarisation),
+    """Its axes in order, from batch, slot, antenna (or beam, or row, column, polarisation),
     subcarrier or tap, and complex; joined by commas."""
     subcarrier_order: Order = "ascending"
     """Order of its subcarriers; fft has DC first."""
+    shape: str | None = None
+    """A shape to give a flat array before its axes are named, as in --shape=-1,2,32,32."""
+    tones: str | None = None
+    """Each stored subcarrier's number, where some are left out, as in --tones=-28:-1,1:28."""
+    null_subcarriers: str | None = None
+    """Stored subcarriers that carry nothing, such as 0:5,128; by default they are found."""
+    link: Literal["downlink", "uplink"] | None = None
+    """For Sionna's paths: whether the array transmits or receives."""
+    as_stored: bool = False
+    """Draw no conclusions from the values: no nulls, no other order, no offset."""
 
 
 @dataclass(frozen=True, kw_only=True)

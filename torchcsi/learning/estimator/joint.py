@@ -32,6 +32,7 @@ def _pattern(curriculum: Curriculum, beams: Tensor, number: int) -> LearnablePil
         symbols="random-phase",
         learn=("symbols",),
         beams=beams,
+        nulls=cell.nulls,
     )
 
 
@@ -78,8 +79,10 @@ def compare_pilots(learner: EstimatorLearner, folder: Path) -> None:
         problem = learner.transfer_batch_to_device(problem, learner.device, 0)
         designs: dict[str, Pilots] = {
             "Learned": learned()[1],
-            "Random": random_pilots(*sizes, generator=generator),
-            "Balanced": random_pilots(*sizes, generator=generator, placement="balanced"),
+            "Random": random_pilots(*sizes, generator=generator, nulls=cell.nulls),
+            "Balanced": random_pilots(
+                *sizes, generator=generator, placement="balanced", nulls=cell.nulls
+            ),
             f"On {len(beams)} eigenbeams": _pattern(curriculum, beams, 1 + number)()[1],
         }
         errors = [float(learner.errors(problem, pilots).sum()) for pilots in designs.values()]

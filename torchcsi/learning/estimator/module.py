@@ -58,7 +58,9 @@ class Curriculum:
         overhead = one_of(options.overheads, not options.learn_pilots)
         count = pilot_count(overhead, cell.num_subcarriers, (0, 0))
         channels = part_of(cell.source, split).draw(number * size, size, 1, generator)
-        pilots = random_pilots(cell.num_subcarriers, count, cell.num_antennas, generator=generator)
+        pilots = random_pilots(
+            cell.num_subcarriers, count, cell.num_antennas, generator=generator, nulls=cell.nulls
+        )
         spread = noise_variance(snr, cell.num_antennas, cell.source.power) ** 0.5
         noise = spread * complex_normal((size, count), generator)
         response = channels.response(cell.num_subcarriers)[:, 0]
@@ -83,7 +85,7 @@ class EstimatorLearner(LightningModule):
         pilots = pilots or Pilots(problem.subcarriers, problem.symbols, cell.num_subcarriers)
         theta, self.estimator.array = PilotOperator(pilots, cell.num_taps), cell.array
         found = self.estimator((theta.sample(problem.response) + problem.noise)[:, None], theta)
-        return energy(found.response[:, 0] - problem.response, 2)
+        return energy(cell.in_use(found.band).values[:, 0] - problem.response, 2)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = [{"params": list(self.estimator.parameters()), "share": 1.0}]

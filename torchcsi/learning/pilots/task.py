@@ -104,6 +104,7 @@ class Task:
             num_initial=first,
             period=self.num_slots,
             beams=self.beams,
+            nulls=cell.nulls,
         )
 
     def rival(self, pattern: LearnablePilots, placement: Placement, number: int) -> Nested:
@@ -157,7 +158,7 @@ class Task:
             )
         else:
             acquired = joint(estimators[0], batch.values, later, link, in_frequency=whole)
-        found = Channels(acquired.estimate.channel)
+        found = self.cell.in_use(Channels(acquired.estimate.channel))
         return channels.squared_error(found, self.cell.num_subcarriers).sum(1)
 
     def _rng(self, *address: int) -> torch.Generator:

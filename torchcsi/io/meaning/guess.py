@@ -1,0 +1,43 @@
+"""A first guess at which array of a file holds channels, and at its axes."""
+
+import numpy as np
+
+from torchcsi.io.containers.arrays import ArrayFile
+from torchcsi.io.containers.variables import Variable
+
+_MOST = 256  # entries looked at along each axis
+_SMOOTH = 0.5  # correlation of neighbours, from which an axis may be the subcarriers
+
+
+def guess_layout(file: ArrayFile, name: str | None) -> tuple[str, str] | None:
+    """The variable and its axes, for the largest table of complex numbers, if any."""
+    tables = [x for x in file.variables.values() if x.dtype.kind == "c" and x.size >= 16]
+    tables = [x for x in tables if name in (None, x.name)]
+    if not tables:
+        return None
+    variable = max(tables, key=lambda x: x.size)
+    long = [axis for axis, size in enumerate(variable.shape) if size > 1]
+    values = _corner(variable)
+    smooth = {x: _likeness(values, x) for x in long if variable.shape[x] >= 16}
+    # A static user's slots are smooth too, but come first.
+    choices = [x for x in smooth if smooth[x] > _SMOOTH and (x != long[0] or len(long) < 3)]
+    band = max(choices or long, key=lambda x: variable.shape[x])
+    names = dict.fromkeys(long, "batch") | {band: "subcarrier" if choices else "tap"}
+    rest = [axis for axis in long if axis != band]
+    if rest:
+        names[max(rest[1:] or rest, key=lambda x: variable.shape[x])] = "antenna"
+    if len(rest) > 1 and _likeness(abs(values) - abs(values).mean(), rest[0]) > 0.8:
+        names[rest[0]] = "slot"
+    return variable.name, ",".join(names[axis] for axis in long)
+
+
+def _corner(variable: Variable) -> np.ndarray:
+    limit = min(_MOST, max(4, round(2 ** (24 / len(variable.shape)))))
+    values = np.nan_to_num(variable.read((slice(limit),) * len(variable.shape), finite=False))
+    return values / max(abs(values).max(), 1e-300)
+
+
+def _likeness(values: np.ndarray, axis: int) -> float:
+    lines = np.moveaxis(values, axis, -1)
+    overlap = abs((lines[..., 1:] * lines[..., :-1].conj()).sum(-1)).sum()
+    return float(overlap / max((abs(lines) ** 2).sum(), 1e-300))
