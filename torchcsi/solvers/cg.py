@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcsi.tensors import as_real, rows_where
 
 MAX_STEPS = 400  # a guard only: the worst systems, with one unknown a pilot, take about 150
+_FEW_ROWS = 16  # up to which a wasted step costs less than a wait for the device
 
 
 def conjugate_gradients(
@@ -40,7 +41,7 @@ def conjugate_gradients(
     floor = rho * (4 * eps) ** 2
     running = rho > 0
     rows = torch.arange(len(rhs), device=rhs.device)
-    for _ in range(MAX_STEPS):
+    for step in range(MAX_STEPS):
         image = as_real(apply(torch.view_as_complex(direction.view(-1, *shape, 2)), *parameters), 2)
         alpha = running * rho / torch.linalg.vecdot(direction, image).clamp(min=tiny)
         x.addcmul_(alpha[:, None], direction)
@@ -50,7 +51,9 @@ def conjugate_gradients(
         scaled = residual * scaling
         rho, previous = torch.linalg.vecdot(residual, scaled), rho
         running = (gain > (tolerance * misfit).clamp(min=0)) & (rho > floor)
-        remaining = int(running.sum())
+        # A sample that has stopped stands still, so looking less often only saves waits.
+        looks = step > 0 and (step % 2 or len(rows) > _FEW_ROWS)
+        remaining = int(running.sum()) if looks else len(rows)
         if remaining == 0:
             break
         beta = running * rho / previous.clamp(min=tiny)

@@ -90,11 +90,12 @@ class Regression:
         spare = 1 - support.sum(1) * len(self.gram.beams) / self.gram.rows.sum()
         # The fewer pilots to spare, the more of the error hides in slowly converging directions.
         slack = spare.abs().clamp(min=1 if rough else 0.05, max=1).square()
+        cold = ridge is not None and mean is None and not start.support.any()
         if ridge is None:
             start = self.restrict(start, support & (spare > 0)[:, None])
             ridge = start.residual.new_zeros(len(support), 1, 1)
             rhs, misfit = start.gradient, start.residual
-        elif mean is None and not start.support.any():
+        elif cold:
             rhs, misfit = start.gradient, start.residual
         else:
             start = self.restrict(start, support)
@@ -104,7 +105,7 @@ class Regression:
         if rough:  # a wide system would otherwise be driven to a zero residual
             misfit = 1.2 * misfit
         step = self.gram.solve(rhs, support, ridge, misfit, self.tolerance * slack)
-        return self.evaluate(step.add_(start.taps) if start.support.any() else step, support)
+        return self.evaluate(step if cold else step.add_(start.taps), support)
 
 
 def isolated(fit: Fit, information: Tensor) -> Tensor:

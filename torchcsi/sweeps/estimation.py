@@ -11,8 +11,8 @@ from torchcsi.sweeps.summary import Dependence
 from torchcsi.sweeps.trials import PERFECT, BlockRunner
 
 # Without a number of trials: the width in dB that a quick and a slow method aim for, and the most
-# blocks that either may take. They keep the default comparison under two minutes on two cores.
-_WIDTHS, _MOST_BLOCKS = (1.0, 3.6), 32
+# blocks that either may take. Halving a width takes four times the trials.
+_WIDTHS, _MOST_BLOCKS = (1.0, 4.0), (16, 14)
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class EstimationStudy:
             width, most = sampling.ci_width, sampling.max_trials // plan.block_trials
         elif sampling.trials is None and plan.metric == "nmse" and size is None:
             slow = any(x.kind.slow for x in plan.methods if x.name == method)
-            width, most = _WIDTHS[slow], _MOST_BLOCKS
+            width, most = _WIDTHS[slow], _MOST_BLOCKS[slow]
         else:
             return blocks
         _, low, high = Dependence(plan.block_trials, size, plan.rivals.users).interval(samples)

@@ -69,4 +69,6 @@ class LearnedEstimator(nn.Module):
         return self._filter(y).step(y, theta, state)
 
     def _filter(self, y: Tensor) -> GridFilter:
-        return GridFilter(self.rounds.to(y.device), self.array, self.noise_var, self.user_antennas)
+        return GridFilter(
+            self.rounds.to(y.device), self.array, self.noise_var, self.user_antennas, rescales=True
+        )

@@ -8,9 +8,10 @@ from torch import Tensor
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.tensors import energy, phasors, seeded, uniform
 
-# The real error over the model's, whose floors and pools are a little wider than the channel.
+# The real error over the model's, whose powers were fitted to the same pilots.
 # Measured on UMa and UMi at 5% to 20% overhead: in a first slot, and with several.
-_CALIBRATION = (0.9, 0.7)
+_CALIBRATION = (1.1, 0.9)
+_FLOORS = 1.5  # times the least power, up to which an atom counts as lying on the floor
 
 
 @torch.no_grad()
@@ -29,10 +30,14 @@ def expected_error(posterior: Posterior) -> Tensor:
 
     shape = (power.shape[2], slots, grid.array.polarisations, power.shape[1])
     draws = phases(0, *shape).movedim(0, -1).flatten(1)
-    y = posterior.noise.sqrt()[:, None] * phases(1, len(posterior.slot))
+    # The floor under the powers is a precaution, not channel: what it explains is noise.
+    floor = _FLOORS * power.where(power > 0, torch.inf).amin((1, 2), keepdim=True).nan_to_num(0, 0)
+    real = (power - floor * (power.amax((1, 2), keepdim=True) > 10 * floor)).clamp(min=0)
+    absorbed = ((power - real) * posterior.atoms.energy).sum((1, 2)) / len(posterior.atoms.symbols)
+    y = (posterior.noise + absorbed).sqrt()[:, None] * phases(1, len(posterior.slot))
     for slot, weights in enumerate(posterior.root.unbind(1)):
         gains = (weights.to(dtype) @ draws).view(len(power), -1, *power.shape[1:])
-        response, rows = grid.to_band(gains * power.sqrt()[:, None]), posterior.slot == slot
+        response, rows = grid.to_band(gains * real.sqrt()[:, None]), posterior.slot == slot
         seen = response[..., posterior.subcarriers[rows]] * posterior.symbols[rows].T
         y[:, rows] += seen.sum(1)
     alpha = posterior.solve((y * posterior.live[:, posterior.slot])[:, None])

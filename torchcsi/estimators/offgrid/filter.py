@@ -20,14 +20,14 @@ from torchcsi.estimators.offgrid.grid import Grid
 from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.motion import likeliest_doppler, time_kernel
 from torchcsi.estimators.offgrid.posterior import Posterior, Stacked, posterior_of
-from torchcsi.estimators.offgrid.powers import LEAST_NOISE, PowerRule, Prior
+from torchcsi.estimators.offgrid.powers import LEAST_NOISE, ROUNDS, PowerRule, Prior
 from torchcsi.estimators.offgrid.state import AngleDelayState, Belief
 from torchcsi.estimators.offgrid.window import Window, locate, tap_levels, widened
 from torchcsi.estimators.offsets import Offset, find_offset, refined
 from torchcsi.estimators.recursive import RecursiveEstimator
 from torchcsi.sensing.ambiguity import alias_period
 from torchcsi.sensing.operator import PilotOperator
-from torchcsi.tensors import abs2, peak, put, rows_where, take
+from torchcsi.tensors import abs2, inner, peak, put, rows_where, take
 
 _WORK_ENTRIES = 2**20  # of the users' covariances or grids at once; more only leaves the cache
 _WIDENINGS = 2  # of the window in a first slot; each repeats the work
@@ -54,12 +54,16 @@ class _Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class GridFilter(RecursiveEstimator[AngleDelayState]):
-    """See `AngleDelay` for the other attributes."""
+    """See `AngleDelay` for the attributes in the middle.
+
+    With `rescales`, `first_slot` gets only the ratio of powers to noise right.
+    """
 
     first_slot: FirstSlot
     array: AntennaArray | str | None
     noise_var: float | None
     user_antennas: int
+    rescales: bool = False
 
     def chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
         require(
@@ -166,12 +170,15 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             prior, alpha = self.first_slot(posterior, moved, window.inside, given)
             response = delayed(grid.to_band(posterior.gains(alpha)), window.start[:, None, None])
             power, zero = _on_circle(prior.power, grid), torch.zeros_like(scale[rows])
+            size = inner(moved, alpha, 2).detach() / moved[0].numel() if self.rescales else 1 + zero
+            power = power * size[:, None, None]
+            prior = prior._replace(noise=prior.noise * size) if noise is None else prior
             belief = Belief(
                 scale[rows], *window, power, prior.noise, prior.flat, zero, zero.clone(), response
             )
             if not whole:
                 return _Outcome(belief, response, zero)
-            found = _Outcome(belief, response, expected_error(posterior))
+            found = _Outcome(belief, response, size * expected_error(posterior))
             if turn == 0:
                 outcome = found
             else:
@@ -198,12 +205,15 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         y, offset, jitter = _without_offset(history, past, num_taps)
         window, given = Window(past.start, past.width), self._given_noise(past.scale * level)
         moved, inside = _in_window(y[..., posterior.order], posterior, window.start), window.inside
-        power = _for_new_angles(past.power[..., : inside.shape[2]], history, grid)
+        # Nothing is known of angles that only the newest pilots light, nor of how they move.
+        unseen, power = _newly_lit(history, grid)[:, None], past.power[..., : inside.shape[2]]
+        power = torch.where(unseen, power.maximum(power.mean(1, keepdim=True)), power)
         prior = Prior(power, past.noise, past.flat)
 
         posterior.assume(prior.power, prior.noise, live)
         doppler = likeliest_doppler(posterior, moved, past.doppler) if slots > 1 else past.doppler
         doppler = doppler.where(live.sum(1) > 1, past.doppler)
+        doppler = past.doppler if unseen.any() else doppler
         posterior.factor(time_kernel(doppler, slots))
         jittery = jitter > _JITTERY
         if jittery.any():
@@ -214,15 +224,17 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             y[..., posterior.order] = _in_window(moved, posterior, -window.start)
         newest = history.slot == slots - 1
         excess = posterior.cost(moved)[1] / y.shape[1] - live[:, history.slot].sum(1)
-        surprised = (excess > _SURPRISE * newest.sum()) & live[:, -1]
+        surprised = (excess > _SURPRISE * newest.sum()) & live[:, -1] & ~unseen.any()
 
         energy = posterior.atoms.energy * newest.sum() / len(posterior.atoms.subcarriers)
-        rule, alpha = PowerRule(grid, energy), posterior.solve(moved)
-        learned = rule.update(prior, posterior.evidence(alpha), inside, None)
-        power = learned.power.where(live[:, -1, None, None], prior.power)
-        noise = learned.noise.where(live[:, -1], prior.noise) if given is None else given
-        posterior.assume(power, noise, live)
-        posterior.factor(posterior.kernel)
+        rule = PowerRule(grid, energy)
+        for _ in range(ROUNDS if unseen.any() else 1):
+            learned = rule.update(prior, posterior.evidence(posterior.solve(moved)), inside, None)
+            power = learned.power.where(live[:, -1, None, None], prior.power)
+            noise = learned.noise.where(live[:, -1], prior.noise) if given is None else given
+            prior = Prior(power, noise, past.flat)
+            posterior.assume(power, noise, live)
+            posterior.factor(posterior.kernel)
         alpha = posterior.solve(moved)
         gains = posterior.gains(alpha)
         response = delayed(grid.to_band(gains), window.start[:, None, None])
@@ -255,12 +267,11 @@ def _without_offset(history: History, past: Belief, reach: int) -> tuple[Tensor,
     return y, offset, jitter
 
 
-def _for_new_angles(power: Tensor, history: History, grid: Grid) -> Tensor:
-    """Angles that only the newest pilots light get their delay's mean power."""
+def _newly_lit(history: History, grid: Grid) -> Tensor:
+    """[A]: the angles that the newest pilots reach and the earlier ones missed."""
     lit = abs2(history.symbols.unflatten(1, (-1, len(grid.steering))) @ grid.steering).sum(1)
     newest = history.slot == history.num_slots - 1
-    new = lit[newest].mean(0) > _NEWLY_LIT * lit[~newest].mean(0)
-    return torch.where(new[:, None], power.maximum(power.mean(1, keepdim=True)), power)
+    return lit[newest].mean(0) > _NEWLY_LIT * lit[~newest].mean(0)
 
 
 def _in_window(y: Tensor, posterior: Posterior, start: Tensor) -> Tensor:

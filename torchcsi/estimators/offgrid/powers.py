@@ -18,7 +18,8 @@ from torchcsi.estimators.offgrid.posterior import Evidence
 
 ROUNDS = 7  # ten were no better
 LEAST_NOISE = 1e-4  # share of the received power, below which single precision breaks down
-FIRST_NOISE = 0.12
+FIRST_NOISE = 0.12  # share of the received power that the learned estimator starts from
+_FIRST_NOISE = 0.4  # and this rule, in which the noise falls more readily than it rises
 
 _ANGLE_STEPS, _CLUSTER_SHARE, _NEXT_DELAY = 0.68, 0.042, 0.3  # the pool's size
 # Exponents on an atom's pool, its angle, the envelope of its delay, and the whole grid.
@@ -28,6 +29,7 @@ _SHRINK = (-0.53, -0.3, 0.6)  # nats a round: at first, added over the rounds, i
 _SMOOTHING, _SEPARATING = 0.11, 0.09  # pulls towards the neighbours and the marginals' product
 _FLOOR = 2.6e-3  # an atom's least received energy, over the noise; a path regrows from there
 _NOISE_STEP, _NOISE_LIFT, _NOISE_LOAD = 1.39, 0.42, 0.14  # the lift stops the grid absorbing it
+_LOUD_LIFT = 0.5  # added as noise nears the whole power, where the grid absorbs most of it
 _FLAT_SHARPENING, _FLAT_SHRINK, _FLAT_NOISE_LIFT = 3.5, -0.12, 0.1
 _LATER_STEP = 0.6  # a later slot repeats most of the pilots, so it moves the powers less
 
@@ -68,7 +70,7 @@ class PowerRule:
         parts = (self.pool(matched), angle, envelope(delay))
         level = sum(weight * x.log() for weight, x in zip(_START, parts, strict=True))
         level = torch.where(flat[:, None, None], _FLAT_SHARPENING * delay.log(), level)
-        noise = matched.new_full((len(matched),), FIRST_NOISE)
+        noise = matched.new_full((len(matched),), _FIRST_NOISE)
         return Prior(self.shared_out(level, inside, pilots), noise, flat)
 
     def shared_out(self, level: Tensor, inside: Tensor, pilots: int) -> Tensor:
@@ -92,6 +94,7 @@ class PowerRule:
             new = torch.where(flat[:, None, None], level, new)
         load = 1 - noise * evidence.expected_noise / evidence.pilots.clamp(min=1)
         lift = torch.where(flat, _FLAT_NOISE_LIFT, _NOISE_LIFT + _NOISE_LOAD * load)
+        lift = lift + _LOUD_LIFT * noise.clamp(max=1) * ~flat
         lift = lift * (1 if turn is not None else load)
         change = _NOISE_STEP * log_ratio(evidence.found_noise, evidence.expected_noise) + lift
         new_noise = (noise * (step * change.clamp(-3, 3)).exp()).clamp(min=LEAST_NOISE)

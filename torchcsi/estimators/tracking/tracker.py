@@ -236,6 +236,11 @@ class Tracker(RecursiveEstimator[TrackerState]):
         doubt = costs.neg().softmax(2)
         missed = doubt[..., _CARRIED] * past.power + doubt[..., _NEW] * new_power[..., 0]
         missed = (missed * (choice == _OFF)).sum(1) * seen.shape[2]
+        # Taps too weak to be found one by one still lift the idle taps' energy together.
+        idle = choice == _OFF
+        looks = (idle.sum(1) * seen.shape[2]).to(off.dtype)
+        lifted = ((off * idle).sum(1) - looks).clamp(min=0)
+        missed = missed.maximum(lifted * blur.median(2).values[:, 0])
         variance = torch.where(carried, variance, new_power).clamp(min=1e-20)
         return _Prior(choice, mean * carried, variance, noise, drift, missed)
 
