@@ -10,6 +10,8 @@ set -euo pipefail
 
 head=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
 # With GPUs, request them above and use --nproc-per-node gpu.
-srun .venv/bin/torchrun --nnodes "$SLURM_JOB_NUM_NODES" --nproc-per-node "$SLURM_CPUS_PER_TASK" \
+# Since Slurm 22.05, srun may not inherit --cpus-per-task from the job.
+srun --cpus-per-task "$SLURM_CPUS_PER_TASK" \
+    .venv/bin/torchrun --nnodes "$SLURM_JOB_NUM_NODES" --nproc-per-node "$SLURM_CPUS_PER_TASK" \
     --rdzv-backend c10d --rdzv-endpoint "$head:29500" --rdzv-id "$SLURM_JOB_ID" \
     eval/nmse.py "$@"

@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import runpy
 import shlex
 
 import pytest
@@ -94,6 +95,14 @@ def test_the_examples_of_a_page_run(page, run, tmp_path, monkeypatch):
                     printed = run(*shlex.split(line)[2:]).out
                 else:
                     assert line in printed
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda x: x.stem)
+def test_an_example_runs(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng(devices=[]):
+        runpy.run_path(path)
+    assert "NMSE" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.stem)

@@ -3,7 +3,7 @@ import pytest
 import torch
 from problems import SMALL, close, rng
 
-from torchcsi import AntennaArray, ChannelFile
+from torchcsi import AntennaArray, ChannelFile, sweep
 from torchcsi.channels.sionna import SionnaSource
 
 channel = pytest.importorskip("sionna.phy.channel")
@@ -36,3 +36,16 @@ def test_a_sweep_and_training_run_on_cdl(run, tmp_path):
     assert np.genfromtxt(tmp_path / "nmse.csv", delimiter=",", skip_header=1)[-3] < -15
     run("pilots", *common, "--quick", "--steps", 2, "--batch-size", 4, "--test-trials", 4)
     assert (tmp_path / "design.npz").exists()
+
+
+def test_ports_are_in_sionnas_order():
+    source = SionnaSource(model="uma", array=AntennaArray(2, 3, 2, 0.8, 0.5))
+    positions = source.station(channel.tr38901).ant_pos.numpy() * 2.1e9 / 299792458
+    column, row = np.divmod(np.arange(12) % 6, 2)
+    close(positions[:, 1:] - positions[0, 1:], np.c_[0.5 * column, -0.8 * row])
+
+
+def test_the_oracle_on_the_true_paths_bounds_the_estimator():
+    sizes = {"array": "2x2x2", "num_subcarriers": 128, "slots": 1, "trials": 3}
+    found, bound = sweep("uma", ["angle-delay", "oracle-paths"], overheads=[0.3], **sizes).rows()
+    assert bound["nmse_db"] < found["nmse_db"] < -10

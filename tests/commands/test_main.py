@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -5,8 +6,9 @@ import sys
 import pytest
 from problems import SMALL
 
-from torchcsi.commands.main import COMMANDS, parse_flags
+from torchcsi.commands.main import COMMANDS, main, parse_flags
 from torchcsi.commands.pilots import PilotsFlags
+from torchcsi.options import field_names
 
 CONFIG = "# pilots\nlearning_rate: 1e-3\nlearn: [placement, power]\nsteps: 010\nquick: no\nrho:\n"
 WITHOUT = """
@@ -74,3 +76,23 @@ def test_typed_flags_win_over_the_config_and_both_over_quick(run, tmp_path):
 def test_a_bad_config_names_its_cause(refused, tmp_path, text, cause):
     (tmp_path / "c.yaml").write_text(text, "cp1252")
     assert cause in refused("nmse", "--config", tmp_path / "c.yaml")
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_output_survives_a_narrow_encoding(encoding, monkeypatch, tmp_path):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr(sys, "stdout", stream)
+    flags = (*SMALL, "--methods", "ls", "--figures", "--bits", 4, "--trials", 3, "--processes", 1)
+    assert main(list(map(str, ("nmse", *flags, "--out", tmp_path)))) == 0
+    assert [main([command, "--help"]) for command in COMMANDS] == [0] * len(COMMANDS)
+    stream.seek(0)
+    assert "rho = 0.99975" in stream.read()
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_shows_every_flag_and_examples_that_parse(command, run):
+    printed = run(command, "--help").out
+    for name in set(field_names(COMMANDS[command])) - {"input"}:
+        assert f"--{name.replace('_', '-')} " in printed
+    for example in COMMANDS[command].EXAMPLES:
+        assert isinstance(parse_flags(command, example.split()), COMMANDS[command])

@@ -62,9 +62,7 @@ class FeedbackStudy:
         require_range("trials", options.trials, 1, MAX_TRIALS)
         require_range("seed", options.seed, 0)
         require_range("slots", options.slots, 1, cell.stored_slots or 10**4)
-        require_range(
-            "warm_up", options.warm_up, 0, options.slots - 1 - options.ahead * (len(self.cells) > 1)
-        )
+        require_range("warm_up", options.warm_up, 0, options.slots - 1 - options.ahead)
         require_range("loss", options.loss, 0, 1)
         require_range("subbands", options.subbands, 1, cell.num_subcarriers // SPACING)
         require_memory(
@@ -92,7 +90,7 @@ class FeedbackStudy:
             found += [Entry(ECHO, pilot_count(x, size, (0, 0))) for x in options.echo_overheads]
             found.append(Entry(PERFECT, 0))
         pairs = [(x, bits) for x in options.codecs if x != "type1" for bits in options.speed_bits]
-        for pair in [*pairs, (PERFECT, 0)] * (len(self.cells) > 1):
+        for pair in [*pairs, (PERFECT, 0)] * (len(self.cells) > 1 or options.ahead > 0):
             found += [
                 Entry(*pair, options.ahead, x) for x in (False, True)[: 1 + bool(options.ahead)]
             ]

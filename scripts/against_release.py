@@ -1,0 +1,46 @@
+"""Times the off-grid estimators against the angle-delay of release 1c948b6, on the same draws.
+
+Run it in a git checkout, with the extra 'sionna'.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+
+import torchcsi as tc
+from torchcsi.channels.sionna import SionnaSource
+
+USERS = 8
+TIMED = """
+import sys, time, torch, torchcsi as tc
+h, y, index, symbols = torch.load(sys.argv[1], weights_only=True)
+estimator, theta = eval(sys.argv[2]), tc.PilotOperator(tc.Pilots(index, symbols, 2048), 64)
+estimator(y[:1], theta)
+start = time.perf_counter()
+found = estimator(y, theta)
+print((time.perf_counter() - start) / len(y), tc.nmse_db(found.response, h))
+"""
+
+root, rng = Path(__file__).parent.parent, torch.Generator().manual_seed(100)
+h = SionnaSource(model="uma", array=tc.AntennaArray(2, 8, 2)).draw(0, USERS, 1, rng).values
+with tempfile.TemporaryDirectory() as release:
+    archive = subprocess.check_output(["git", "archive", "1c948b6", "torchcsi"], cwd=root)
+    subprocess.run(["tar", "-x"], input=archive, cwd=release, check=True)
+    for count in (410, 205):
+        pilots, path = tc.random_pilots(2048, count, 32, generator=rng), Path(release) / "draw.pt"
+        y = tc.add_noise(tc.PilotOperator(pilots, 64).sample(h), 0.32, generator=rng)
+        torch.save([h, y, pilots.subcarriers, pilots.symbols], path)
+        times = []
+        for folder, call in (
+            (release, "tc.AngleDelay()"),
+            (str(root), "tc.AngleDelay(array='2x8x2')"),
+            (str(root), "tc.LearnedEstimator(array='2x8x2')"),
+        ):
+            printed = subprocess.check_output([sys.executable, "-c", TIMED, path, call], cwd=folder)
+            seconds, nmse = map(float, printed.split())
+            times.append(seconds)
+            speed = f"{1e3 * seconds:.0f} ms, {times[0] / seconds:.1f} times the release's speed"
+            print(f"{count} pilots, {call}: {speed}, {nmse:.1f} dB")

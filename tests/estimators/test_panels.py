@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+import torch
+from problems import close, plane_waves, rng, sounded
+
+import torchcsi as tc
+from torchcsi.channels.shape import likeliest_array
+from torchcsi.estimators.offgrid.grid import Grid
+from torchcsi.estimators.offgrid.history import History
+from torchcsi.estimators.offgrid.motion import time_kernel
+from torchcsi.estimators.offgrid.posterior import posterior_of
+
+
+def panel(users=2, rows=4, columns=4, paths=6, size=256, late=0, antennas=1):
+    """[users·antennas, 1, 2·rows·columns, N]; polarisations and antennas have their own gains."""
+    random = np.random.default_rng(0)
+    column, row = np.divmod(np.arange(rows * columns)[:, None], rows)
+    across, up = random.uniform(-2.5, 2.5, (2, users, 1, 1, 1, paths))
+    gains = np.exp(2j * np.pi * random.random((users, antennas, 2, 1, paths))) / paths**0.5
+    delays = late + random.uniform(0, 12, (users, 1, 1, paths, 1))
+    band = np.exp(-2j * np.pi * delays * np.arange(size) / size)
+    response = gains * np.exp(1j * (across * column + up * row)) @ band
+    return torch.from_numpy(response.reshape(users * antennas, 1, -1, size)).to(torch.complex64)
+
+
+@pytest.mark.parametrize("fresh", [False, True])
+def test_the_posterior_is_the_dense_one(fresh):
+    y = torch.randn(3, 1, 1, 5, generator=rng(), dtype=torch.complex128)
+    grid, history = Grid(tc.AntennaArray(2, 2, 2), 8, y), None
+    for t in range(3):
+        pilots = tc.random_pilots(8, 5, 8, generator=rng(t * fresh), dtype=y.dtype)
+        slot = History.of(y[t], pilots.subcarriers, pilots.symbols)
+        history = slot if history is None else history.followed_by(slot)
+    power = torch.rand(1, 16, 6, generator=rng(), dtype=torch.float64)
+    kernel, posterior = time_kernel(power.new_tensor([0.5]), 3), posterior_of(grid, history)
+    posterior.assume(power, power.new_tensor([0.3]), history.live)
+    posterior.factor(kernel)
+
+    line = np.exp(-2j * np.pi * np.outer(range(2), range(4)) / 4)
+    beams = posterior.symbols.numpy() @ np.kron(np.eye(2), np.kron(line, line))
+    ramps = np.exp(-1j * np.pi * np.outer(posterior.subcarriers, range(6)) / 8)
+    atoms = (beams[:, :, None] * ramps[:, None]).reshape(15, -1)
+    time = kernel[0][posterior.slot][:, posterior.slot].numpy()
+    inverse = np.linalg.inv(
+        atoms * np.tile(power.flatten(), 2) @ atoms.conj().T * time + 0.3 * np.eye(15)
+    )
+    values = history.y[..., posterior.order]
+    alpha = posterior.solve(values)
+    close(alpha.flatten(), inverse @ values.flatten().numpy(), 1e-8)
+    expected = (atoms.conj() * (inverse * time @ atoms)).real.sum(0).reshape(2, -1).sum(0)
+    close(posterior.evidence(alpha).expected.flatten(), expected, 1e-8)
+
+
+@pytest.mark.parametrize("kind", [tc.AngleDelay, tc.LearnedEstimator])
+@pytest.mark.parametrize("late", [0, 150])
+def test_the_panels_shape_helps_wherever_the_delays_lie(kind, late):
+    response = panel(late=late)
+    y, theta = sounded(response, 96)
+    right, line = (tc.nmse_db(kind(array=x)(y, theta).response, response) for x in ("4x4x2", None))
+    assert right < min(line - 3, -15)
+    assert str(likeliest_array(response[:, 0])) == "4x4x2"
+
+
+def test_a_users_antennas_gain_from_sharing_powers():
+    response = panel(1, antennas=4)
+    y, theta = sounded(response, 48)
+    apart = tc.AngleDelay(array="4x4x2")(y, theta).response
+    shared = tc.AngleDelay(array="4x4x2", user_antennas=4)(y, theta).response
+    assert tc.nmse_db(shared, response) < tc.nmse_db(apart, response) - 1
+
+
+def test_packets_with_their_own_phase_and_timing_still_combine_and_the_state_saves(tmp_path):
+    turns = torch.rand(2, 5, 1, 1, generator=rng()) * (1 + torch.arange(256) / 256)
+    response = plane_waves(2) * torch.exp(6.3j * turns)
+    y, theta = sounded(response, 96, snr=10)
+    whole, state = tc.AngleDelay()(y, theta).response, None
+    assert tc.nmse_db(whole[:, 4], response[:, 4]) < tc.nmse_db(whole[:, 0], response[:, 0]) - 3
+    for slot in y.unbind(1):
+        found, state = tc.AngleDelay().step(slot, theta, state)
+        tc.save_tracker_state(state, tmp_path / "state.npz")
+        state = tc.load_tracker_state(tmp_path / "state.npz")
+    close(found.response, whole[:, 4], 1e-3)
+
+
+def test_a_mixture_beats_one_covariance_on_users_of_several_kinds():
+    modes = plane_waves(24, antennas=4, size=64).view(8, 3, -1)
+    gains = torch.randn(8, 24, 3, generator=rng(), dtype=torch.complex64) / 3**0.5
+    response = (gains @ modes).view(8, 24, 4, 64)[..., :1, :] * torch.exp(
+        0.8j * torch.arange(8)[:, None, None, None] * torch.arange(4)[:, None]
+    )
+    y, theta = sounded(response[:, :2], 12)
+    training = response[:, 2:].transpose(0, 1)
+    one, mixed = (
+        kind(training)(y, theta).response for kind in (tc.CovarianceLMMSE, tc.MixtureLMMSE)
+    )
+    assert tc.nmse_db(mixed, response[:, :2]) < tc.nmse_db(one, response[:, :2]) - 3
+
+
+def test_the_learned_estimators_gradient_is_right():
+    y, theta = sounded(panel(1, 2, 2, size=32).cdouble(), 16)
+    estimator = tc.LearnedEstimator(array="2x2x2").double().train()
+    step = 1e-6 * torch.randn(y.shape, generator=rng(), dtype=y.dtype)
+
+    def loss(values):
+        return estimator(values, theta).response.abs().square().sum()
+
+    (gradient,) = torch.autograd.grad(loss(y.requires_grad_()), y)
+    change = (loss(y + step) - loss(y - step)).item() / 2
+    assert (gradient.conj() * step).real.sum().item() == pytest.approx(change, rel=0.1)
+
+
+def test_weights_of_another_kind_are_refused(tmp_path):
+    np.savez(tmp_path / "other.npz", x=np.ones(3))
+    (tmp_path / "cut.npz").write_bytes(b"PK\x03\x04")
+    for name, cause in (("other", "does not hold weights"), ("cut", "corrupt")):
+        with pytest.raises(tc.InputError, match=cause):
+            tc.LearnedEstimator(tmp_path / f"{name}.npz")
