@@ -77,7 +77,8 @@ def test_the_output_of_recover_opens_and_is_written_alike(run, tmp_path):
     found = np.load(tmp_path / "h.npz")
     for name in ("h", "noise_var"):
         close(found[name], stored[name], 1e-3)
-    close(found["error_var"], stored["error_var"], 0.1)
+    # It now also counts the taps that were too weak to find.
+    assert (found["error_var"] >= 0.999 * stored["error_var"]).all()
 
 
 def test_results_are_drawn_again(run, tmp_path):

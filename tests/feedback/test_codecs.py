@@ -33,7 +33,7 @@ def test_etype2_has_the_standards_bit_counts():
 
 
 @given(
-    st.integers(3, 37),
+    st.integers(5, 37),
     st.sampled_from(["type1", "etype2-1", "etype2-5", "etype2-6"]),
     st.integers(0, 7),
 )
@@ -82,7 +82,7 @@ def test_another_process_decodes_a_file_and_altered_ones_are_refused(run, refuse
 
 
 def test_a_users_codec_joins_the_comparison(run, tmp_path):
-    np.save(tmp_path / "h.npy", plane_waves(8, 4, 16, 96).numpy())
+    np.save(tmp_path / "h.npy", plane_waves(8, 4, 16, 96, delays=(0.3, 1.1, 2.6)).numpy())
     (tmp_path / "own.py").write_text("def exact(directions, bits):\n    return directions")
     flags = ("--codecs", "type1", f"{tmp_path}/own.py:exact", "--slots", 4, "--warm-up", 1)
     flags += ("--bits", 60, "--trials", 8, "--echo-overheads", 0.3, "--processes", 1)

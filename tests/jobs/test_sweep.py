@@ -44,7 +44,7 @@ def test_intervals_cover_the_draw_of_the_pilots():
 
 
 def test_a_burst_spends_the_same_overhead_and_gains_on_a_cold_start():
-    sizes = {**SIZES, "num_subcarriers": 256, "num_antennas": 8, "num_taps": 32, "activity": 0.1}
+    sizes = {**SIZES, "num_subcarriers": 1024, "num_antennas": 16, "num_taps": 64, "activity": 0.1}
     options = {"overheads": [0.1], "slots": 12, "trials": 8, "fresh_pilots": True, **sizes}
     even, burst = tc.sweep("paper", ["tracker", "tracker@burst"], **options).rows()
     assert burst["overhead_spent"] == pytest.approx(even["overhead_spent"])

@@ -235,7 +235,7 @@ def _panels(workload: Workload, device: torch.device) -> list[Group]:
         source = SionnaSource(model="uma", array=as_array(shape), num_subcarriers=size)
         users = max(1, workload.slow_trials * 8 // source.array.num_ports)
         problem = _Problem(workload, device, (users, 1), overhead, source=source, sizes=(size, 64))
-        estimators = {
+        estimators: dict[str, Estimator] = {
             "Angle-delay": AngleDelay(array=shape),
             "Learned": LearnedEstimator(array=shape),
         }

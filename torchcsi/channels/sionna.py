@@ -72,7 +72,7 @@ class SionnaSource:
         a long time, over which their phases part. The scale is arbitrary.
         """
         fading = replace(self, speed=30.0, slot_seconds=0.05)
-        found = []
+        found: list[tuple[Tensor, Tensor]] = []
         for gains, delays in fading._runs(count, _FADES, generator):  # noqa: SLF001
             gains = gains[:, 1:] / gains.abs().amax((1, 2, 3), keepdim=True)
             covariance = torch.einsum("btmp,btnp->bpmn", gains, gains.conj())

@@ -9,6 +9,7 @@ from torchcsi.tensors import abs2, peak
 
 _FINENESS = 8  # points a tap
 _FALSE_ALARMS = 1e-5  # the chance that noise moves a channel that is already in place
+_FALSE_TAPS = 0.1  # allowed once a move is decided, so that weaker paths come along
 _OUTSIDE = 0.05  # share of the energy that a move must bring in
 _SLOTS = 4  # looked at; the matched filter's floor does not fall with more on the same pilots
 _WORK_ENTRIES = 2**22
@@ -28,14 +29,18 @@ def delay_offset(y: Tensor, theta: Operators) -> Tensor:
     symbols = first.pilots.symbols.detach()
     looks = abs2(symbols).sum().square() / abs2(symbols.mH @ symbols).sum()
     level = level / level.mean(1, keepdim=True).clamp(min=1e-30)
-    excess = (level - 1) * (level > noise_threshold(looks.to(level), size, _FALSE_ALARMS))
-    sums = torch.cat([0 * excess[:, :1], excess, excess[:, :taps]], 1).cumsum(1)
-    held = (sums[:, taps:] - sums[:, :-taps])[:, :size]
+
+    def in_windows(false_alarms: float) -> tuple[Tensor, Tensor]:
+        excess = (level - 1) * (level > noise_threshold(looks.to(level), size, false_alarms))
+        return excess, torch.cat([excess, excess[:, : taps - 1]], 1).unfold(1, taps, 1).sum(2)
+
+    (_, sure), (excess, held) = in_windows(_FALSE_ALARMS), in_windows(_FALSE_TAPS)
     offsets = torch.zeros_like(level[:, 0])
-    for user in (held[:, 0] < (1 - _OUTSIDE) * held.amax(1)).nonzero()[:, 0].tolist():
+    for user in (sure[:, 0] < (1 - _OUTSIDE) * sure.amax(1)).nonzero()[:, 0].tolist():
         start = int(held[user].argmax())
         found = excess[user].roll(-start)[:taps].nonzero()[:, 0]
-        start += int(found[0]) - min(taps // 8, (taps - 1 - int(found[-1] - found[0])) // 2)
+        # In the middle, to leave room on both sides for paths too weak to show.
+        start += int(found[0]) - (taps - 1 - int(found[-1] - found[0])) // 2
         by_phase = _profile(y[user, None], theta, _FINENESS).view(size, _FINENESS).double()
         excess_by_phase = (by_phase - by_phase.mean()).clamp(min=0)
         fraction = int(excess_by_phase.square().sum(0).argmax()) / _FINENESS

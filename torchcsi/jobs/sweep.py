@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from torchcsi.channels.cell import Cell
@@ -265,7 +266,7 @@ def _training(
         scored = cell.source.draw(0, min(cell.source.size, 256), 1, seeded(0)).values[:, 0]
         ours, theirs = (x.flatten(1) for x in (scored, file.sample(_TRAINING_CHANNELS)))
         step = max(1, ours.shape[1] // 509)
-        ours, theirs = (x[:, ::step].cdouble() for x in (ours, theirs))
+        ours, theirs = (x[:, ::step].to(torch.complex128) for x in (ours, theirs))
         alike = (ours @ theirs.mH).abs().square() / (energy(ours)[:, None] * energy(theirs))
         require(
             not (alike > 1 - 1e-9).any(),

@@ -78,7 +78,8 @@ class Checkpoints(Callback):
         # Lightning has put in its own handler by now, which exits with status 0 and saves nothing.
         self._catch()
 
-    on_train_start = on_sanity_check_start
+    def on_train_start(self, *_: Any) -> None:
+        self._catch()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         signalled = self.signal is not None

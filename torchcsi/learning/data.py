@@ -44,4 +44,5 @@ class NumberedBatches(LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[Any]:
         numbers: Any = range(self._count)
-        return DataLoader(numbers, batch_size=None, collate_fn=self._validation)
+        batch_of: Any = self._validation
+        return DataLoader(numbers, batch_size=None, collate_fn=batch_of)

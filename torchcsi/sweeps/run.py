@@ -26,7 +26,7 @@ def run_study(
     with bar, _computer(study, workers, processes) as compute:
         while True:
             work = _missing(blocks, finished)
-            bar.total += len(work)
+            bar.total = bar.n + len(work)
             for done in compute(work):
                 for unit, samples in done.items():
                     finished[unit] = {**finished.get(unit, {}), **samples}

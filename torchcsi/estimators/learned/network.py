@@ -51,8 +51,9 @@ class PowerNetwork(nn.Module):
             if not name.startswith("linear"):
                 bound = parameter[0].numel() ** -0.5 * (parameter.ndim > 1)
                 parameter.copy_((2 * torch.rand(parameter.shape, generator=generator) - 1) * bound)
-        for silent in (self.last.weight, self.by_delay[-1].weight[-1], self.noise[-1].weight):
-            silent.zero_()
+        for name in ("last.weight", "noise.2.weight"):
+            self.get_parameter(name).zero_()
+        self.get_parameter("by_delay.4.weight")[-1].zero_()
 
     def forward(
         self, atom: Tensor, delay: Tensor, angle: Tensor, scalar: Tensor, bell: Tensor

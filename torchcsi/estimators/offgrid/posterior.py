@@ -84,7 +84,8 @@ class Posterior(ABC):
         """Averaged over the user's R antennas."""
         delays, antennas = self.power.shape[2], alpha.shape[1]
         modes = self._mixed(alpha, self.root * self.live[..., None])
-        found = sum(abs2(self.atoms.correlate(x, delays)).sum((1, 2)) for x in modes.unbind(2))
+        each = (abs2(self.atoms.correlate(x, delays)).sum((1, 2)) for x in modes.unbind(2))
+        found = sum(each, torch.zeros_like(self.power))
         weighted, trace = self._inverse()
         pilots = self.live[:, self.slot].sum(1)
         trace = (trace - (len(self.slot) - pilots) / self.noise).clamp(min=1e-3)

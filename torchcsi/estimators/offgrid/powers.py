@@ -86,7 +86,8 @@ class PowerRule:
         step = _LATER_STEP if turn is None else 1.0
         shrink = _SHRINK[0] + _SHRINK[1] * (0.5 if turn is None else turn / (ROUNDS - 1))
         shrink += _SHRINK[2] * (turn in (None, ROUNDS - 1))
-        change = sum(w * x for w, x in zip(_STEP, self.ratios(found, expected), strict=True))
+        terms = zip(_STEP, self.ratios(found, expected), strict=True)
+        change = sum((weight * x for weight, x in terms), power.new_zeros(()))
         new = self._smoothed(power * (step * (change + shrink)).clamp(max=20).exp(), step)
         if flat.any():
             change = log_ratio(found.sum(1, keepdim=True), expected.sum(1, keepdim=True))

@@ -1,5 +1,6 @@
 """Where on the circle of N delays a user's energy lies."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,8 @@ from torchcsi.tensors import abs2
 _BAND_SHARE = 0.1  # of the circle that a window covers at least; UMa users reach about 9%
 _FALSE_ALARMS = 1e-3  # the chance that noise alone widens a window, which doubles the time
 _RIVAL = 1.5  # times the hinted window's peak, for a peak elsewhere to move the window
+_FAINT, _BUSY = 4.0, 0.15  # the SNR of a faint path, and the share of taps that have one
+_FAINT_MARGIN = 4.0  # nats by which faint paths must favour another window over the hinted one
 _MARGIN = 8  # taps kept free beside a delay that is taken in
 
 
@@ -39,14 +42,43 @@ def tap_levels(atoms: Atoms, values: Tensor) -> Tensor:
 
     A tap can stand out in one beam, or over all of them.
     """
-    grid, size = atoms.grid, atoms.grid.num_subcarriers
-    taps = torch.fft.ifft(atoms.spread(values)).unflatten(2, (-1, len(grid.steering)))
-    beams = grid.steering[:, grid.orthogonal].mH @ taps
-    power = abs2(beams).mean((1, 2))
-    power = power / power.mean(2, keepdim=True).clamp(min=1e-30)
-    looks, count = power.new_tensor(beams.shape[1] * beams.shape[2]), power.shape[1]
+    power, size = _beam_power(atoms, values), atoms.grid.num_subcarriers
+    looks, count = (
+        power.new_tensor(values.shape[1] * atoms.grid.array.polarisations),
+        power.shape[1],
+    )
     alone = power.amax(1) / noise_threshold(looks, count * size, _FALSE_ALARMS)
     return alone.maximum(power.mean(1) / noise_threshold(looks * count, size, _FALSE_ALARMS))
+
+
+@torch.no_grad()
+def _beam_power(atoms: Atoms, values: Tensor) -> Tensor:
+    """The matched filter's energy [B, DFT beams, N taps], with a mean of one in each beam."""
+    grid = atoms.grid
+    taps = torch.fft.ifft(atoms.spread(values)).unflatten(2, (-1, len(grid.steering)))
+    power = abs2(grid.steering[:, grid.orthogonal].mH @ taps).mean((1, 2))
+    return power / power.mean(2, keepdim=True).clamp(min=1e-30)
+
+
+@torch.no_grad()
+def _faint_start(atoms: Atoms, y: Tensor, width: int, hinted: int) -> Tensor:
+    """Where no tap stands out alone: the window [B] in which several together are likeliest."""
+    size, looks = atoms.grid.num_subcarriers, y.shape[1] * atoms.grid.array.polarisations
+    # On the fine grid: between two DFT beams or taps a path loses up to 4 dB in each.
+    power = torch.stack([abs2(atoms.correlate(x, 2 * size)).mean((0, 1)) for x in y.detach()])
+    power = power / power.mean(2, keepdim=True).clamp(min=1e-30)
+    power = power.unflatten(2, (size, 2)).mT.flatten(1, 2)
+    nats = looks * (power * _FAINT / (1 + _FAINT) - math.log1p(_FAINT))
+    nats = nats.logsumexp(1) - math.log(power.shape[1]) + math.log(_BUSY / (1 - _BUSY))
+    nats = torch.nn.functional.softplus(nats)
+    held = torch.cat([nats, nats[:, : width - 1]], 1).unfold(1, width, 1).sum(2)
+    best, start = held.max(1)
+    inside = torch.arange(width, device=y.device)
+    weights = nats.gather(1, (start[:, None] + inside) % nats.shape[1]).square()
+    centred = (
+        start + ((weights * inside).sum(1) / weights.sum(1).clamp(min=1e-30)).long() - width // 2
+    )
+    return centred.where(best > held[:, hinted] + _FAINT_MARGIN, hinted)
 
 
 def locate(atoms: Atoms, y: Tensor, num_taps: int, period: int) -> Window:
@@ -67,6 +99,8 @@ def locate(atoms: Atoms, y: Tensor, num_taps: int, period: int) -> Window:
     hinted = level.roll(early // 2, 1)[:, : early // 2 + min(num_taps, width - early)].amax(1)
     moved = (best > 1) & ((best > _RIVAL * hinted) | (hinted < 1))
     start = torch.where(moved, peak - width // 4, -early) % size
+    if period == size and (faint := best <= 1).any():
+        start[faint] = _faint_start(atoms, y[faint], width, -early) % size
     return Window(start, torch.full_like(start, width))
 
 

@@ -24,8 +24,9 @@ _OFF, _CARRIED, _NEW = 0, 1, 2
 _MAX_ROUNDS = 16  # only a cold start on few pilots needs more than four
 _TOLERANCE = 2e-2  # loose, since each round starts from the last one's solution
 _LEAST_DRIFT = 1e-7  # keeps the variances of a static channel above rounding error
-_CLEAR_GAIN = 2.0  # what a gain must explain, over what it leaves; one tap of three gives 0.5
-_CLEAR_TURN = 16.0  # nats for a phase, which chance reaches once in 10⁸ slots
+# A slot has its own gain if |gain - 1|² passes the first and leaves no more than the second
+# unexplained, or its own phase past the third, in radians. Lower ones mistake drift for offsets.
+_CLEAR_CHANGE, _UNEXPLAINED, _CLEAR_TURN = 0.05, 0.05, 0.4
 _NEW_TAP_PENALTY = 1.5  # nats, for fitting a new tap's power to the data that judges it
 _REPLACED_TAP_PENALTY = 5.0  # nats; lower lets noise wipe a tap's memory, higher holds stale ones
 
@@ -280,10 +281,10 @@ def _turned(past: TrackerState, gram: Gram, theta: PilotOperator, y: Tensor) -> 
     expected = energy(predicted).clamp(min=1e-30)
     gain = torch.linalg.vecdot(predicted, y) / expected
     left = energy(y - gain[:, None] * predicted)
-    # A tap that dies also shrinks the fit, but leaves much unexplained and turns no phase.
-    plain = abs2(gain - 1) * expected > _CLEAR_GAIN * left
-    turned = gain.angle().square() * abs2(gain) * expected * y.shape[1] > _CLEAR_TURN * left
-    gain = torch.where(plain & (gain != 0), gain, gain.sgn().where(turned, 1))
+    # Taps that drift, die or appear change the fit too, but little, or leave much unexplained.
+    clear = (abs2(gain - 1) > _CLEAR_CHANGE) & (left < _UNEXPLAINED * abs2(gain) * expected)
+    turned = (gain.angle().abs() > _CLEAR_TURN) & (left < abs2(gain) * expected)
+    gain = torch.where(clear, gain, gain.sgn().where(turned, 1))
     size = abs2(gain)[:, None]
     return past._replace(
         mean=past.mean * gain[:, None, None],

@@ -29,7 +29,7 @@ class PredictiveCodec:
     def encode(self, directions: np.ndarray, past: Past) -> tuple[np.ndarray, np.ndarray, Past]:
         """Directions [B, S, M] to bits [B, length]; also what `decode` will return for them."""
         bits = np.zeros((len(directions), self.length), np.uint8)
-        cold = past.count == 0
+        cold = past.received == 0
         predictions, variance = self.model.expect(past)
         mode, header, values = best_report(
             self.model, past, directions, predictions, variance, self.length
@@ -54,7 +54,7 @@ class PredictiveCodec:
         predictions, variance = self.model.expect(past)
         mode, header = np.zeros(len(bits), int), past.header.copy()
         values = np.zeros_like(variance).repeat(2, 2)
-        for user in np.flatnonzero(past.count > 0):
+        for user in np.flatnonzero(past.received > 0):
             decoder = range_coder.Decoder(bits[user])
             mode[user] = decoder.take(tables.MODE)
             header[user] += [decoder.take(tables.SHIFT) - tables.SHIFTS for _ in range(2)]
@@ -72,7 +72,7 @@ class PredictiveCodec:
         header: np.ndarray,
         values: np.ndarray,
     ) -> tuple[np.ndarray, Past]:
-        cold = past.count == 0
+        cold = past.received == 0
         change = scaled(values.astype(float).view(complex), step_size(header[:, 0])[:, None, None])
         change[cold], header = 0, np.where(cold[:, None], past.header, header)
         total = predictions[np.arange(len(mode)), mode] + change

@@ -37,7 +37,7 @@ class Past(NamedTuple):
         covariance: [B, M, M].
         basis: [B, M ports, M vectors].
         header: [B, 2], the last step and level.
-        count: [B], reports since the last start, up to the depth.
+        received: [B], reports since the last start, up to the depth.
     """
 
     reports: np.ndarray
@@ -45,7 +45,7 @@ class Past(NamedTuple):
     covariance: np.ndarray
     basis: np.ndarray
     header: np.ndarray
-    count: np.ndarray
+    received: np.ndarray
 
 
 def scaled(values: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
@@ -110,7 +110,7 @@ class Model:
             np.concatenate([new[:, None], old[:, :-1]], 1)
             for new, old in ((report, past.reports), (change, past.changes))
         )
-        count = np.minimum(past.count + 1, _DEPTH)
+        count = np.minimum(past.received + 1, _DEPTH)
         return Past(reports, changes, covariance, _tracked(covariance, past.basis), header, count)
 
     def expect(self, past: Past) -> tuple[np.ndarray, np.ndarray]:

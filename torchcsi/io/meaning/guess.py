@@ -40,4 +40,4 @@ def _corner(variable: Variable) -> np.ndarray:
 def _likeness(values: np.ndarray, axis: int) -> float:
     lines = np.moveaxis(values, axis, -1)
     overlap = abs((lines[..., 1:] * lines[..., :-1].conj()).sum(-1)).sum()
-    return float(overlap / max((abs(lines) ** 2).sum(), 1e-300))
+    return float(overlap / max((abs(lines[..., 1:]) ** 2).sum(), 1e-300))
