@@ -7,7 +7,7 @@ from torchcsi.tensors import abs2, phasors
 
 SPACING = 12  # subcarriers between a port's pilots at density 1
 _EARLY = 0.1  # share of the delays that such a comb resolves which is placed before tap 0
-_ROUNDS = 3  # of fitting the delay profile; more gain under 0.1 dB
+_ROUNDS = 3  # of fitting the delay profile; each costs a solve
 
 
 def interpolated(samples: Tensor, num_subcarriers: int, noise_var: float) -> Tensor:

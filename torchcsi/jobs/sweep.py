@@ -44,7 +44,7 @@ _PAPER_METHODS = {
     "rate": ("cosamp@conventional", "s-cosamp", "s-cosamp@differential", "tracker"),
 }
 _SLOTS = 6
-_TRAINING_CHANNELS = 1024  # twice as many gain the mixture under 0.5 dB on UMa
+_TRAINING_CHANNELS = 1024  # 512 MiB at the default sizes; more would help the mixture
 
 
 def sweep(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcsi.tensors import as_real, rows_where
 
-MAX_STEPS = 400  # a guard only: the worst systems, with one unknown a pilot, take about 150
+MAX_STEPS = 400  # a guard only, against a system that never converges
 _FEW_ROWS = 16  # up to which a wasted step costs less than a wait for the device
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # Slots are stacked while they hold at most this many pilots, for time grows with the cube. It
-# gives four slots at 10% overhead, past which walking users gain under 0.3 dB.
+# gives four slots at 10% overhead.
 _MOST_PILOTS = 832
 _MOST_SLOTS = 24
 _MOST_REPEATS = 12  # slots on the same pilots, which cost little each

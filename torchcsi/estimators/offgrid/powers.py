@@ -16,7 +16,7 @@ from torch import Tensor
 from torchcsi.estimators.offgrid.grid import Grid, envelope, spread_delays
 from torchcsi.estimators.offgrid.posterior import Evidence
 
-ROUNDS = 7  # ten were no better
+ROUNDS = 7  # twelve fitted more of the noise on CDL
 LEAST_NOISE = 1e-4  # share of the received power, below which single precision breaks down
 FIRST_NOISE = 0.12  # share of the received power that the learned estimator starts from
 _FIRST_NOISE = 0.4  # and this rule, in which the noise falls more readily than it rises

@@ -21,7 +21,7 @@ from torchcsi.solvers.regression import Fit, Regression, isolated
 from torchcsi.tensors import abs2, energy, peak, put, rows_where, take
 
 _OFF, _CARRIED, _NEW = 0, 1, 2
-_MAX_ROUNDS = 16  # only a cold start on few pilots needs more than four
+_MAX_ROUNDS = 16  # bounds the time of a cold start on few pilots
 _TOLERANCE = 2e-2  # loose, since each round starts from the last one's solution
 _LEAST_DRIFT = 1e-7  # keeps the variances of a static channel above rounding error
 # A slot has its own gain if |gain - 1|² passes the first and leaves no more than the second

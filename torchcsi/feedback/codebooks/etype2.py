@@ -6,8 +6,8 @@ from torchcsi.channels.array import AntennaArray
 from torchcsi.checks import require, require_range
 from torchcsi.feedback.codebooks.etype2_report import Format, Report, amplitudes
 
-# Rotations and starting phases that are each fitted in full, and rounds of a fit. Doubling all
-# three gains under 0.003 of SGCS on UMa.
+# Rotations and starting phases that are each fitted in full, and rounds of a fit. More search
+# further and take longer; these were chosen by judgement, not tuned.
 _ROTATIONS, _REFERENCE_BEAMS, _ROUNDS, _QUANTISED_ROUNDS = 4, 3, 6, 2
 # The combinations from best to worst in SGCS on UMa, where more delays beat more beams.
 _BY_MERIT = (6, 8, 7, 5, 4, 3, 2, 1)

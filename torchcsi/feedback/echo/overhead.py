@@ -31,7 +31,7 @@ def nested_counts(overhead: float, num_subcarriers: int, budget: PilotBudget) ->
 def burst_counts(count: int, num_slots: int, first: int) -> list[int]:
     """Pilots in each slot, `count` on average, with up to `first` in the first.
 
-    The others keep at least four fifths of `count`: below that they lose more than the burst gains.
+    The others keep at least four fifths of `count`, so that they can still follow the channel.
     """
     first = max(count, min(first, count + (num_slots - 1) * count // 5))
     later, extra = divmod(num_slots * count - first, max(1, num_slots - 1))

@@ -9,8 +9,8 @@ from torchcsi.checks import MAX_SUBCARRIERS, require
 from torchcsi.tensors import abs2
 
 _ORDER = 6  # of the linear prediction along the band that finds a jump
-# A subcarrier's prediction error over the typical one, from which it is a jump. Seams in 3GPP
-# and ray-traced channels pass 100; clean and noisy files stay under 5.
+# A subcarrier's prediction error over the typical one, from which it is a jump. Lower finds seams
+# in noisier files, and risks false alarms.
 _JUMP = 15.0
 _WIDEST_GAP = 11  # tones that Wi-Fi leaves out round DC at most
 _JUNK = 30.0  # power over the neighbours', which no sum of paths gives all antennas at once
