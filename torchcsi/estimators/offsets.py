@@ -27,9 +27,10 @@ class Offset(NamedTuple):
         """What it multiplies `subcarriers` [P] of N = `size` by: [B, P]."""
         return self.gain[:, None] * delay_ramp(self.timing, subcarriers, size, self.gain.dtype)
 
-    def where(self, applies: Tensor) -> "Offset":
-        """No offset for the users [B] to whom it does not apply."""
-        return Offset(self.gain.where(applies, 1), self.timing * applies)
+    def where(self, applies: Tensor, other: "Offset | None" = None) -> "Offset":
+        """For the users [B] to whom it does not apply, the `other` offset or none."""
+        gain, timing = other or (1, 0)
+        return Offset(self.gain.where(applies, gain), self.timing.where(applies, timing))
 
 
 def find_offset(
@@ -54,14 +55,23 @@ def find_offset(
         nats(explained) - 2 * (1 + steps.abs().to(received.dtype) / _FINENESS).log()
     ).max(1)
     overlap = overlaps.gather(1, best[:, None])[:, 0]
-    coherent = explained.gather(1, best[:, None])[:, 0] > _COHERENT
-    gain = torch.where(coherent, overlap / expected, overlap.sgn()).where(overlap != 0, 1)
+    share = explained.gather(1, best[:, None])[:, 0]
+    coherent = share > _COHERENT
+    louder = _beyond_doubt((overlap.abs() / expected).clamp(min=1e-30).log(), share, y[0].numel())
+    gain = (overlap.sgn() * (louder * coherent).exp()).where(overlap != 0, 1)
     # Without an offset the prediction may still have faded, unless it is plainly right.
     plain = terms.sum(1).real
     fading = torch.where(coherent, 1, (plain / expected).clamp(0, 1))
     none = nats((2 * fading * plain - fading.square() * expected) / received)
     timing = steps[best].to(received.dtype) / _FINENESS
     return Offset(gain, timing), score - none - 3
+
+
+def _beyond_doubt(louder: Tensor, explained: Tensor, pilots: int) -> Tensor:
+    """A gain in nepers [B], less what a prediction that `explained` only so much could fake."""
+    missed = (1 - explained).clamp(min=0)
+    doubt = missed + (2 * missed / pilots).sqrt()
+    return louder * (1 - doubt.square() / louder.square().clamp(min=1e-12)).clamp(min=0)
 
 
 def refined(

@@ -1,6 +1,7 @@
 """A finished sweep, as saved in its JSON file."""
 
 from dataclasses import dataclass
+from math import log10
 from statistics import fmean
 from typing import Any
 
@@ -105,9 +106,18 @@ class Measured:
             "trials": len(samples.get("error", ()))
             or len(samples["rate"]) * self.settings["users"],
         }
+        if "error" in samples:
+            row["expected_db"] = _expected_db(samples)
         for name, (value, low, high) in intervals.items():
             row |= {name: value, f"{name}_low": low, f"{name}_high": high}
         return row
+
+
+def _expected_db(samples: dict[str, list[float]]) -> float | None:
+    """The NMSE that a method reported of itself, if it did in every trial."""
+    expected, energy = samples.get("expected", []), samples["energy"]
+    whole = len(expected) == len(energy) and min(sum(expected), sum(energy)) > 0
+    return 10 * log10(sum(expected) / sum(energy)) if whole else None
 
 
 def _mean_overhead(samples: dict[str, list[float]]) -> float:

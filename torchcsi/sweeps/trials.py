@@ -1,7 +1,8 @@
 """One block of Monte Carlo trials at one point: every method on the same draws.
 
 A method's samples are "error", "energy" and "overhead" for each trial, and "rate" for each group
-of users. Stratified trials also have a "weight", by which error and energy are already multiplied.
+of users; "expected" is the error that it reported itself. Stratified trials also have a "weight",
+by which errors and energy are already multiplied.
 """
 
 from collections.abc import Callable
@@ -169,6 +170,9 @@ class Block:
             "energy": (truth.energy().sum(1) * self.weights).tolist(),
             "overhead": (acquired.num_pilots.double().mean(1) / size).tolist(),
         }
+        expected = acquired.estimate.error_var
+        if expected is not None and method.scheme != "conventional" and not self.sounding.ahead:
+            samples["expected"] = ((expected * wanted).sum(1) * self.weights).tolist()
         if self.plan.stratified:
             samples["weight"] = self.weights.tolist()
         if self.plan.metric == "rate":

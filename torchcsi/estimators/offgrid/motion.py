@@ -6,9 +6,9 @@ from torch import Tensor
 from torchcsi.estimators.offgrid.posterior import Posterior
 
 FASTEST = 2.4  # the first zero of J0, where slots count as independent
-_SLOWEST = 1e-3
-_FIRST_TRIES = (0.004, 0.02, 0.07, 0.2, 0.5, 1.2, FASTEST)
-_STEP = 1.8  # between later tries; each costs a factorisation
+_SLOWEST = 1e-3  # below which single precision cannot tell the slots apart
+_FIRST_TRIES = (0.004, 0.02, 0.07, 0.2, 0.5, 1.2, FASTEST)  # each costs a factorisation
+_LARGEST_STEP = 1.0  # nats a round; larger ones follow a change sooner, and the noise too
 
 
 def time_kernel(doppler: Tensor, num_slots: int) -> Tensor:
@@ -24,21 +24,18 @@ def time_kernel(doppler: Tensor, num_slots: int) -> Tensor:
     return kernel.masked_fill(lags == 0, 1).to(doppler.dtype)
 
 
-def likeliest_doppler(posterior: Posterior, y: Tensor, last: Tensor) -> Tensor:
-    """The Doppler [B] under which y [B, R, n] is most likely, near `last` [B] unless that is 0."""
-    slots, known = posterior.live.shape[1], last > 0
-    near = [last / _STEP, last, last * _STEP]
-    tries = torch.stack(near, 1)
-    if not known.all():
-        padded = torch.stack(near + [last] * (len(_FIRST_TRIES) - 3), 1)
-        tries = padded.where(known[:, None], last.new_tensor(_FIRST_TRIES))
-    tries, costs = tries.clamp(_SLOWEST, FASTEST), []
-    for doppler in tries.unbind(1):
-        posterior.factor(time_kernel(doppler, slots))
+def first_doppler(posterior: Posterior, y: Tensor) -> Tensor:
+    """The likeliest of a few Dopplers [B] for y [B, R, n]."""
+    tries, costs = y.real.new_tensor(_FIRST_TRIES), []
+    for doppler in tries:
+        posterior.factor(time_kernel(doppler.expand(len(y)), posterior.live.shape[1]))
         costs.append(posterior.cost(y)[0])
-    cost = torch.stack(costs, 1)
-    low, middle, high = cost[:, :3].unbind(1)
-    bend = low + high - 2 * middle
-    steps = torch.where(bend > 0, (low - high) / (2 * bend), 2 * (low - high).sign()).clamp(-1, 2)
-    best = tries.gather(1, cost.argmin(1, keepdim=True))[:, 0]
-    return torch.where(known, last * _STEP**steps, best).clamp(_SLOWEST, FASTEST)
+    return tries[torch.stack(costs, 1).argmin(1)]
+
+
+def likelier_doppler(posterior: Posterior, alpha: Tensor, doppler: Tensor) -> Tensor:
+    """One step from `doppler` [B], under which the posterior is factored and gave α [B, R, n]."""
+    slots, nudge = posterior.live.shape[1], 1e-2
+    above, below = (time_kernel(doppler.double() * (1 + x), slots) for x in (nudge, -nudge))
+    step = posterior.ascent(alpha, ((above - below) / (2 * nudge)).to(doppler.dtype))
+    return (doppler * step.clamp(-_LARGEST_STEP, _LARGEST_STEP).exp()).clamp(_SLOWEST, FASTEST)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.channels.multipath import delay_ramp
 from torchcsi.estimators.offgrid.atoms import Atoms
 from torchcsi.estimators.offgrid.grid import Grid
 from torchcsi.estimators.offgrid.history import History
-from torchcsi.tensors import abs2, energy, inner, rows_where
+from torchcsi.tensors import abs2, as_real, energy, inner, rows_where
 
 
 class Evidence(NamedTuple):
@@ -64,7 +65,12 @@ class Posterior(ABC):
     def factor(self, kernel: Tensor) -> None:
         """Take K [B, S, S]."""
         self.kernel = kernel
-        self._factor(kernel * (self.live[:, :, None] & self.live[:, None]))
+        self._factor(self._among_live(kernel))
+
+    def advanced(self, y: Tensor, taps: Tensor) -> Tensor:
+        """y [B, R, n] of the channels that are `taps` [B] earlier."""
+        size = self.atoms.grid.num_subcarriers
+        return y * delay_ramp(-taps, self.subcarriers, size, y.dtype)[:, None]
 
     def cost(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The negative log likelihood [B] of y [B, R, n], and its part yᴴC⁻¹y [B]."""
@@ -91,6 +97,19 @@ class Posterior(ABC):
         trace = (trace - (len(self.slot) - pilots) / self.noise).clamp(min=1e-3)
         expected = self.atoms.quadratic(weighted, delays)
         return Evidence(found / antennas, expected, energy(alpha, 2) / antennas, trace, pilots)
+
+    def ascent(self, alpha: Tensor, slope: Tensor) -> Tensor:
+        """The step [B] to the likeliest value of a parameter that moves K by `slope` [B, S, S].
+
+        It is Newton's, with the average information for the curvature (Gilmour, Thompson and
+        Cullis, Biometrics 1995), which takes one solve. `slope` is zero on its diagonal.
+        """
+        moved, trace = self._along(alpha, self._among_live(slope))
+        score = inner(alpha, moved, 2) - alpha.shape[1] * trace
+        return score / inner(moved, self.solve(moved), 2).clamp(min=1e-20)
+
+    def _among_live(self, kernel: Tensor) -> Tensor:
+        return kernel * (self.live[:, :, None] & self.live[:, None])
 
     @property
     def root(self) -> Tensor:
@@ -120,12 +139,18 @@ class Posterior(ABC):
         """C⁻¹ weighted by K on the rows of `atoms`, and tr C⁻¹ [B]."""
 
     @abstractmethod
+    def _along(self, alpha: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        """D·α and tr(C⁻¹D) [B], for D = slope ∘ Φ·diag(γ)·Φᴴ."""
+
+    @abstractmethod
     def _mixed(self, alpha: Tensor, weights: Tensor) -> Tensor:
         """J sums over the slots with `weights` [B, S, J]: [B, R, J, rows of `atoms`]."""
 
 
 class Stacked(Posterior):
     """One Cholesky factorisation over all the pilots."""
+
+    _known_inverse: Tensor | None
 
     def __init__(self, grid: Grid, history: History) -> None:
         subcarriers, order = history.subcarriers.sort(stable=True)
@@ -139,8 +164,8 @@ class Stacked(Posterior):
         self._covariance = covariance
 
     def _factor(self, kernel: Tensor) -> None:
-        self._weights = kernel[:, self.slot][:, :, self.slot].mT if kernel.shape[1] > 1 else None
-        system = self._covariance if self._weights is None else self._covariance * self._weights
+        self._kernel, self._known_inverse = kernel, None
+        system = self._weighted(self._covariance, kernel)
         diagonal = system.diagonal(dim1=1, dim2=2)
         plain, ridge = diagonal.clone(), self.noise.detach()[:, None]
         diagonal.add_(ridge)
@@ -156,9 +181,26 @@ class Stacked(Posterior):
         return 2 * self._lower.diagonal(dim1=1, dim2=2).real.log().sum(1)
 
     def _inverse(self) -> tuple[Tensor, Tensor]:
-        inverse = torch.cholesky_inverse(self._lower)
-        trace = inverse.diagonal(dim1=1, dim2=2).real.sum(1)
-        return inverse if self._weights is None else inverse.mul_(self._weights), trace
+        inverse = self._plain_inverse()
+        return self._weighted(inverse, self._kernel), inverse.diagonal(dim1=1, dim2=2).real.sum(1)
+
+    def _plain_inverse(self) -> Tensor:
+        if self._known_inverse is None:
+            self._known_inverse = torch.cholesky_inverse(self._lower)
+        return self._known_inverse
+
+    def _along(self, alpha: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        lower = self._weighted(self._covariance, slope).mT
+        moved = alpha @ lower + (alpha.conj() @ lower.mT).conj()
+        return moved, 2 * inner(lower, self._plain_inverse().mT, 2)
+
+    def _weighted(self, matrix: Tensor, kernel: Tensor) -> Tensor:
+        """A column-major [B, n, n] with each entry times that of its two slots in `kernel`."""
+        if kernel.shape[1] == 1:
+            return matrix
+        twice = self.slot.repeat_interleave(2)  # real arithmetic, at a quarter of the work
+        weights = kernel.index_select(2, twice).index_select(1, self.slot)
+        return torch.view_as_complex(weights.mul_(as_real(matrix.mT)).unflatten(2, (-1, 2))).mT
 
     def _mixed(self, alpha: Tensor, weights: Tensor) -> Tensor:
         return alpha[:, :, None] * weights[:, self.slot].mT[:, None]
@@ -193,6 +235,12 @@ class Repeated(Posterior):
     def _inverse(self) -> tuple[Tensor, Tensor]:
         weights = (self._time_values / self._spectrum).sum(1, keepdim=True)
         return self._space * weights @ self._space.mH, self._spectrum.reciprocal().sum((1, 2))
+
+    def _along(self, alpha: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        space, values = self._space, self._space_values[:, None]
+        moved = (self._mixed(alpha, slope).flatten(1, 2) @ space.conj() * values) @ space.mT
+        shares = (self._time * (slope @ self._time)).sum(1)[..., None]
+        return moved.reshape(alpha.shape), (shares * values / self._spectrum).sum((1, 2))
 
     def _mixed(self, alpha: Tensor, weights: Tensor) -> Tensor:
         return weights.mT[:, None].to(alpha.dtype) @ alpha.unflatten(2, (weights.shape[1], -1))

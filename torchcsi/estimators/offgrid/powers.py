@@ -30,8 +30,12 @@ _SMOOTHING, _SEPARATING = 0.11, 0.09  # pulls towards the neighbours and the mar
 _FLOOR = 2.6e-3  # an atom's least received energy, over the noise; a path regrows from there
 _NOISE_STEP, _NOISE_LIFT, _NOISE_LOAD = 1.39, 0.42, 0.14  # the lift stops the grid absorbing it
 _LOUD_LIFT = 0.5  # added as noise nears the whole power, where the grid absorbs most of it
-_FLAT_SHARPENING, _FLAT_SHRINK, _FLAT_NOISE_LIFT = 3.5, -0.12, 0.1
-_LATER_STEP = 0.6  # a later slot repeats most of the pilots, so it moves the powers less
+# Equal powers pool all angles, so they bear larger steps (2.2 diverged) and a lower floor.
+_FLAT_SHARPENING, _FLAT_STEP, _FLAT_SHRINK = 4.0, 1.6, -0.12
+_FLAT_FIRST_NOISE, _FLAT_NOISE_LIFT, _FLAT_FLOOR = 0.15, 0.1, 0.1
+# A later slot repeats most of the pilots, so it moves the powers less. Its lift leaves the noise
+# unbiased on UMa at 3 km/h.
+_LATER_STEP, _LATER_SHRINK, _LATER_LIFT = 0.6, -0.18, 0.8
 
 
 class Prior(NamedTuple):
@@ -48,7 +52,7 @@ def log_ratio(found: Tensor, expected: Tensor) -> Tensor:
 
 
 class PowerRule:
-    """The rule on a grid. `energy` [A, 1] is that of the atoms' columns in one slot."""
+    """The rule on a grid. `energy` [A, 1] is that of the atoms' columns over all the slots."""
 
     def __init__(self, grid: Grid, energy: Tensor) -> None:
         columns = (_ANGLE_STEPS**4 + (_CLUSTER_SHARE * grid.shape[0]) ** 4) ** 0.25
@@ -70,7 +74,7 @@ class PowerRule:
         parts = (self.pool(matched), angle, envelope(delay))
         level = sum(weight * x.log() for weight, x in zip(_START, parts, strict=True))
         level = torch.where(flat[:, None, None], _FLAT_SHARPENING * delay.log(), level)
-        noise = matched.new_full((len(matched),), _FIRST_NOISE)
+        noise = torch.where(flat, _FLAT_FIRST_NOISE, _FIRST_NOISE).to(matched.dtype)
         return Prior(self.shared_out(level, inside, pilots), noise, flat)
 
     def shared_out(self, level: Tensor, inside: Tensor, pilots: int) -> Tensor:
@@ -84,22 +88,27 @@ class PowerRule:
         power, noise, flat = prior
         found, expected = power * evidence.found, power * evidence.expected
         step = _LATER_STEP if turn is None else 1.0
-        shrink = _SHRINK[0] + _SHRINK[1] * (0.5 if turn is None else turn / (ROUNDS - 1))
-        shrink += _SHRINK[2] * (turn in (None, ROUNDS - 1))
+        if turn is None:
+            shrink = _LATER_SHRINK
+        else:
+            shrink = _SHRINK[0] + _SHRINK[1] * turn / (ROUNDS - 1)
+            shrink += _SHRINK[2] * (turn == ROUNDS - 1)
         terms = zip(_STEP, self.ratios(found, expected), strict=True)
         change = sum((weight * x for weight, x in terms), power.new_zeros(()))
         new = self._smoothed(power * (step * (change + shrink)).clamp(max=20).exp(), step)
         if flat.any():
             change = log_ratio(found.sum(1, keepdim=True), expected.sum(1, keepdim=True))
-            level = power * (step * (change + _FLAT_SHRINK)).exp()
+            level = power * (step * (_FLAT_STEP * change + _FLAT_SHRINK)).exp()
             new = torch.where(flat[:, None, None], level, new)
         load = 1 - noise * evidence.expected_noise / evidence.pilots.clamp(min=1)
         lift = torch.where(flat, _FLAT_NOISE_LIFT, _NOISE_LIFT + _NOISE_LOAD * load)
         lift = lift + _LOUD_LIFT * noise.clamp(max=1) * ~flat
-        lift = lift * (1 if turn is not None else load)
+        if turn is None:
+            lift = lift * (load + _LATER_LIFT * (1 - load))
         change = _NOISE_STEP * log_ratio(evidence.found_noise, evidence.expected_noise) + lift
         new_noise = (noise * (step * change.clamp(-3, 3)).exp()).clamp(min=LEAST_NOISE)
-        return Prior(self.floored(new, noise, inside), new_noise, flat)
+        level = noise.where(~flat, _FLAT_FLOOR * noise)
+        return Prior(self.floored(new, level, inside), new_noise, flat)
 
     def ratios(self, found: Tensor, expected: Tensor) -> list[Tensor]:
         """log(found/expected) over an atom's pool, its angle, its delay's envelope, and all."""

@@ -60,3 +60,16 @@ class AngleDelayState(NamedTuple):
     belief: Belief
     history: History
     pilot_level: Tensor
+
+
+class Outcome(NamedTuple):
+    """A slot's response [B, R, M, N] and expected error [B], in units of the belief's scale."""
+
+    belief: Belief
+    response: Tensor
+    error: Tensor
+
+
+def on_circle(power: Tensor, grid: Grid) -> Tensor:
+    """Powers [B, A, D] as a belief keeps them, with zeros up to 2N half taps."""
+    return torch.nn.functional.pad(power.detach(), (0, 2 * grid.num_subcarriers - power.shape[2]))
