@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from problems import close, dense_theta, plane_waves, problem, rng, sounded
+from problems import PAPER, close, dense_theta, plane_waves, problem, rng, sounded
 
 from torchcsi import OMP, CoSaMP, CovarianceLMMSE, OracleKalman, SCoSaMP, WhiteKalman, nmse_db
 from torchcsi.benchmark.peers import pylops_omp
@@ -13,6 +13,13 @@ def test_omp_matches_pylops():
     pairs = zip(p.y[:, 0].numpy(), p.k[:, 0].tolist(), strict=True)
     expected = [pylops_omp(y, dense_theta(p.theta), k, 32) for y, k in pairs]
     close(OMP(sparsity=8 * p.k)(p.y, p.theta).channel[:, 0], expected, 1e-6)
+
+
+def test_omp_stays_finite_with_as_many_steps_as_pilots():
+    p = problem(count=410, batch=6, **PAPER)
+    found = OMP(sparsity=410)(p.y, p.theta).channel
+    assert nmse_db(p.theta(found), p.y) < -35
+    assert nmse_db(found, p.h) < 3
 
 
 def test_joint_omp_beats_omp_when_users_share_support():

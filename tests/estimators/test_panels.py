@@ -49,6 +49,11 @@ def test_the_posterior_is_the_dense_one(fresh):
     close(alpha.flatten(), inverse @ values.flatten().numpy(), 1e-8)
     expected = (atoms.conj() * (inverse * time @ atoms)).real.sum(0).reshape(2, -1).sum(0)
     close(posterior.evidence(alpha).expected.flatten(), expected, 1e-8)
+    slope = kernel - torch.eye(3)
+    along = atoms * np.tile(power.flatten(), 2) @ atoms.conj().T * (time - (time == 1))
+    moved = along @ alpha.flatten().numpy()
+    score = np.vdot(alpha.flatten().numpy(), moved) - np.trace(inverse @ along)
+    close(posterior.ascent(alpha, slope), [(score / np.vdot(moved, inverse @ moved)).real], 1e-8)
 
 
 @pytest.mark.parametrize("kind", [tc.AngleDelay, tc.LearnedEstimator])

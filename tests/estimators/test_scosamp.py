@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from problems import PAPER, close, dense_theta, problem
 
 from torchcsi import InputError, OracleLMMSE, SCoSaMP, nmse_db
+from torchcsi.benchmark.meters import synchronisations
 from torchcsi.benchmark.peers import numpy_scosamp
 
 
@@ -86,3 +87,9 @@ def test_bad_input_is_named():
             SCoSaMP()(y, p.theta)
     with pytest.raises(InputError, match="sparsity"):
         SCoSaMP(sparsity=33)(p.y, p.theta)
+
+
+def test_one_channel_waits_for_the_device_at_most_twenty_times():
+    p = problem(count=819, batch=8, **PAPER)
+    SCoSaMP()(p.y, p.theta)
+    assert max(synchronisations(lambda y=y: SCoSaMP()(y, p.theta)) for y in p.y) <= 20

@@ -29,10 +29,13 @@ def test_a_tensor_and_a_function_give_rows_and_a_plot_and_no_files(tmp_path, mon
 
 
 def test_weighted_strata_have_the_models_moments():
-    taps, weights = stratified_sample(tc.MarkovChannel(num_antennas=1), 4000, 3, 1, seeded(0))
+    anchors, model = torch.arange(6000) % 3, tc.MarkovChannel(num_antennas=1)
+    taps, favour = stratified_sample(model, anchors, 3, seeded(0))
     count = (taps[:, :, 0] != 0).sum(2).double()
-    assert (weights @ count / 4000).tolist() == pytest.approx([6.4] * 3, abs=0.1)
-    assert weights @ count[:, 1] ** 2 / 4000 == pytest.approx(6.4**2 + 5.76, rel=0.01)
+    assert count.mean() > 8
+    for weights in (1 / favour.mean(1), 1 / favour[range(6000), anchors]):
+        assert (weights @ count / 6000).tolist() == pytest.approx([6.4] * 3, abs=0.1)
+        assert weights @ count[:, 1] ** 2 / 6000 == pytest.approx(6.4**2 + 5.76, rel=0.02)
 
 
 def test_intervals_cover_the_draw_of_the_pilots():

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from problems import close, dense_theta, problem, rng
 
 from torchcsi import InputError, LeastSquares, OracleLMMSE, PilotOperator, Pilots, random_pilots
+from torchcsi.solvers.gridding import Gridding
 from torchcsi.solvers.lstsq import minimum_norm_lstsq
 from torchcsi.solvers.regression import Regression
 from torchcsi.solvers.tap_pairs import TapPairs
@@ -43,11 +44,19 @@ def test_tap_pairs_multiply_like_the_gram_matrix():
     full = x.new_zeros(40, 32, 8).scatter(1, index, x)
     expected = p.theta.gram(full.mT).mT.gather(1, index) * valid[..., None]
     pairs = TapPairs(p.theta.antenna_gram.lags.mT.contiguous(), taps, valid)
-    close(pairs.product(x), expected, 1e-10)
+    close(pairs.product(x) + x @ p.theta.antenna_gram.lags[0].T, expected, 1e-10)
+
+
+@given(st.integers(32, 70), st.integers(300, 2000), st.integers(0, 100))
+def test_gridding_is_the_dense_adjoint(taps, size, guard):
+    pilots = random_pilots(size, 90, 3, generator=rng(size), guard=(guard, 0))
+    y, found = normal(4, 90).cfloat(), torch.empty(4, taps, 3, dtype=torch.complex64)
+    Gridding(pilots.symbols, pilots.subcarriers.double() / size, taps).correlate(y, found)
+    close(found.mT.flatten(1), y.numpy() @ dense_theta(PilotOperator(pilots, taps)).conj(), 1e-6)
 
 
 @pytest.mark.parametrize("symbols", SYMBOLS)
-@pytest.mark.parametrize(("batch", "activity"), [(3, 0.2), (70, 0.1), (3, 0.95)])
+@pytest.mark.parametrize(("batch", "activity"), [(1, 0.2), (3, 0.2), (70, 0.1), (3, 0.95)])
 def test_ridge_solve_is_the_dense_one(symbols, batch, activity):
     p = problem(batch=batch, symbols=symbols, dtype=torch.complex128)
     support = torch.rand(batch, 32, generator=rng()) < activity

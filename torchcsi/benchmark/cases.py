@@ -51,7 +51,7 @@ class Case:
 
     Attributes:
         truth: if `run` returns estimates as `Channels`, what they are scored against.
-        latency: whether to time one channel alone too.
+        alone: runs the channel of that number alone, if that is to be timed too.
         long: whether one timed run is all it gets.
     """
 
@@ -60,7 +60,7 @@ class Case:
     count: int
     slots: int = 1
     truth: Channels | None = None
-    latency: bool = True
+    alone: Callable[[int], Any] | None = None
     long: bool = False
 
 
@@ -108,14 +108,16 @@ class _Problem:
         make: Callable[[Tensor], Estimator],
         count: int,
         slots: int = 0,
-        **options: Any,
+        latency: bool = True,
+        long: bool = False,
     ) -> Case:
         slots = slots or self.y.shape[1]
 
-        def run(n: int) -> Channels:
-            return make(self.sparsity[:n])(self.y[:n, :slots], self.theta).band
+        def run(stop: int, start: int = 0) -> Channels:
+            return make(self.sparsity[start:stop])(self.y[start:stop, :slots], self.theta).band
 
-        return Case(label, run, min(count, len(self.y)), slots, self.truth, **options)
+        alone = (lambda i: run(i + 1, i)) if latency else None
+        return Case(label, run, min(count, len(self.y)), slots, self.truth, alone, long)
 
     def peer(self, label: str, solve: Callable[..., np.ndarray], count: int) -> Case:
         """The peer on the BLAS thread count that suits it best."""
@@ -131,7 +133,7 @@ class _Problem:
 
         choices = [1, os.cpu_count() or 1] * 2
         best = min(choices, key=lambda threads: seconds(lambda: run(1, threads, 4), self.device))
-        return Case(label, lambda n: run(n, best), count, 1, self.truth, latency=False, long=True)
+        return Case(label, lambda n: run(n, best), count, 1, self.truth, long=True)
 
 
 def _recovery(workload: Workload, device: torch.device, symbols: Symbols) -> Group:
@@ -189,7 +191,7 @@ def _other(workload: Workload, device: torch.device) -> list[Group]:
     def step(_: int) -> None:
         training_loss(task, batch, pattern(*relaxation(task, 0))).backward()
 
-    training = Case(f"Forward and backward, {size} channels", step, size, latency=False)
+    training = Case(f"Forward and backward, {size} channels", step, size)
     return [Group(f"20% overhead, {name}", cases), Group("One training step", [training])]
 
 
@@ -210,15 +212,13 @@ def _scaling(workload: Workload, device: torch.device) -> list[Group]:
             return SCoSaMP()(problem.y[:n], fresh).band
 
         label = f"N = {size}, M = {antennas}, L = {taps}, P = {problem.theta.num_pilots}"
-        cases.append(Case(label, run, count, 1, problem.truth, latency=False))
+        cases.append(Case(label, run, count, 1, problem.truth))
 
     def run_sweep(trials: int) -> None:
         sweep("paper", ["s-cosamp"], snrs=[20], trials=trials, device=str(device))
 
     base = 24 * -(-workload.trials // 96)
-    sweeps = [
-        Case(f"{n} trials", run_sweep, n, 6, latency=False, long=True) for n in (base, 10 * base)
-    ]
+    sweeps = [Case(f"{n} trials", run_sweep, n, 6, long=True) for n in (base, 10 * base)]
     return [
         Group("Fast S-CoSaMP by size, with the operator's set-up", cases, paired=False),
         Group("A sweep of S-CoSaMP at one point", sweeps),
@@ -266,9 +266,7 @@ def _recover(workload: Workload, device: torch.device) -> list[Group]:
             recover(file, "s-cosamp", told, Path(folder.name) / "h.npz", "delay", str(device))
 
     jobs = {"The library call": in_memory, "recover, from file to file": file_to_file}
-    return [
-        Group("S-CoSaMP", [Case(name, job, count, latency=False) for name, job in jobs.items()])
-    ]
+    return [Group("S-CoSaMP", [Case(name, job, count) for name, job in jobs.items()])]
 
 
 def _codecs(workload: Workload, device: torch.device) -> list[Group]:
@@ -286,10 +284,7 @@ def _codecs(workload: Workload, device: torch.device) -> list[Group]:
     return [
         Group(
             f"Encoding {bits} bits on UMa 2x8x2",
-            [
-                Case(x, partial(encode, x, bits), users, slots, latency=False)
-                for x in ("etype2", "predictive")
-            ],
+            [Case(x, partial(encode, x, bits), users, slots) for x in ("etype2", "predictive")],
         )
         for bits in (62, 279)
     ]

@@ -1,9 +1,11 @@
 """`torchcsi speed`: runs the cases and reports them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from statistics import fmean
+from typing import Any
 
 import torch
 
@@ -22,6 +24,7 @@ from torchcsi.devices import choose_device
 from torchcsi.io.formats.records import Record, plain, versions, write_csv, write_json
 from torchcsi.reports.tables import table
 
+_SINGLES = 16
 _COLUMNS = {
     "channels": ("channels", "d"),
     "ms_a_slot": ("ms a slot", ".3g"),
@@ -49,7 +52,7 @@ def run_benchmark(names: Sequence[str], workload: Workload, device_name: str, fo
         shown = [key for key in _COLUMNS if any(row[key] is not None for row in found)]
         cells = [[row["case"], *(_cell(row[key], key) for key in shown)] for row in found]
         print(table(group.title, ["case", *(_COLUMNS[key][0] for key in shown)], cells), flush=True)
-        if (first := group.cases[0]).latency:
+        if (first := group.cases[0]).alone:
             flops = product_flops(partial(first.run, first.count)) / (first.count * first.slots)
             share = found[0]["matmul_share"] = flops / (found[0]["ms_a_slot"] / 1e3) / peak_rate
             print(f"\nThe first case reaches {share:.0%} of the matrix-multiply rate.")
@@ -79,8 +82,9 @@ def _measure(group: Group, repeats: int, device: torch.device) -> list[Record]:
             if repeat == 0 or not case.long:
                 took = seconds(partial(case.run, case.count), device)
                 best[i] = min(best[i], 1e3 * took / (case.count * case.slots))
-            if case.latency:
-                alone[i] = min(alone[i], 1e3 * seconds(partial(case.run, 1), device) / case.slots)
+            if case.alone:
+                took = fmean(seconds(job, device) for job in _singly(case))
+                alone[i] = min(alone[i], 1e3 * took / case.slots)
     return [
         {
             "group": group.title,
@@ -88,14 +92,19 @@ def _measure(group: Group, repeats: int, device: torch.device) -> list[Record]:
             "channels": case.count,
             "ms_a_slot": best[i],
             "time_ratio": best[i] / best[0] if len(cases) > 1 else None,
-            "latency_ms": alone[i] if case.latency else None,
-            "synchronisations": synchronisations(partial(case.run, 1)) if case.latency else None,
+            "latency_ms": alone[i] if case.alone else None,
+            "synchronisations": max(map(synchronisations, _singly(case)), default=None),
             "peak_mib": None if peak is None else peak / 2**20,
             "nmse_db": _nmse(case, found, group),
             "first_nmse_db": _nmse(case, outcomes[0][0], group) if i and group.paired else None,
         }
         for i, (case, (found, peak)) in enumerate(zip(cases, outcomes, strict=True))
     ]
+
+
+def _singly(case: Case) -> list[Callable[[], Any]]:
+    """A call for each of the first channels; the time of one depends much on its taps."""
+    return [partial(case.alone, i) for i in range(min(_SINGLES, case.count))] if case.alone else []
 
 
 def _nmse(case: Case, found: Channels, group: Group) -> float | None:

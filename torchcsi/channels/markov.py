@@ -87,16 +87,18 @@ class MarkovChannel:
 
 
 def stratified_sample(
-    model: MarkovChannel, count: int, num_slots: int, anchor: int, generator: torch.Generator
+    model: MarkovChannel, anchors: Tensor, num_slots: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Taps [count, T, M, L] that cover every number of active taps, and their weights [count].
+    """Taps [B, T, M, L] that cover every number of active taps, and how each slot is favoured.
 
-    Rare dense channels carry most of an estimator's error. The numbers in slot `anchor` are
-    spread evenly over a distribution that favours them; weighted sums are unbiased.
+    Rare dense channels carry most of an estimator's error. The numbers of taps in the slots
+    `anchors` [B] are spread evenly over a distribution that favours them, by the returned factors
+    [B, T]. A sum is unbiased once each trial is divided by its anchor's factor or, if anchors are
+    drawn evenly from some slots, by the mean over those (Veach and Guibas, SIGGRAPH 1995).
     """
     from scipy.special import bdtr
 
-    taps, mean = model.num_taps, model.activity
+    count, taps, mean = len(anchors), model.num_taps, model.activity
     dense = min(mean + _TILT * math.sqrt(mean * (1 - mean) / taps), (1 + mean) / 2)
     below = (torch.from_numpy(bdtr(range(taps + 1), taps, p)) for p in (mean, dense))
     real, tilted = (x.diff(prepend=x.new_zeros(1)) for x in below)
@@ -104,12 +106,13 @@ def stratified_sample(
     quantiles = (uniform((count,), generator).argsort() + uniform((count,), generator)) / count
     active = torch.searchsorted(proposal.cumsum(0), quantiles).clamp(max=taps)
     supports = [uniform((count, 1, taps), generator).argsort() < active[:, None, None]]
-    for _ in range(anchor):  # a chain of two states looks the same backwards
+    for _ in range(num_slots - 1):  # a chain of two states looks the same backwards
         supports.insert(0, _next_support(model, supports[0], generator))
-    while len(supports) < num_slots:
         supports.append(_next_support(model, supports[-1], generator))
-    values = _amplitudes(model, count, num_slots, generator) * torch.stack(supports, 1)
-    return values, (real / proposal)[active]
+    slots = torch.arange(num_slots) + (num_slots - 1 - anchors[:, None])
+    support = torch.stack(supports, 1).take_along_dim(slots[..., None, None], 1)
+    values = _amplitudes(model, count, num_slots, generator) * support
+    return values, (proposal / real.clamp(min=1e-300))[support.sum((2, 3))]
 
 
 def shared_sample(

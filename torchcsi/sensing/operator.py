@@ -85,6 +85,10 @@ class PilotOperator:
         turns = index[:, None] * torch.arange(self.num_taps, device=index.device)
         return phasors(turns.double() / self.num_subcarriers, self.pilots.symbols.dtype)
 
+    @property
+    def _turns(self) -> Tensor:
+        return self.pilots.subcarriers.double() / self.num_subcarriers
+
     @cached_property
     def antenna_gram(self) -> ToeplitzGram:
         """ΘᴴΘ over the antennas, for the solvers."""
@@ -97,7 +101,7 @@ class PilotOperator:
 
     def _gram_of(self, symbols: Tensor) -> ToeplitzGram:
         identity = torch.eye(self.num_antennas, dtype=symbols.dtype, device=symbols.device)
-        return ToeplitzGram(symbols, self.fourier, identity)
+        return ToeplitzGram(symbols, self.fourier, identity, self._turns)
 
     @cached_property
     def beam_gram(self) -> Gram:
@@ -107,7 +111,7 @@ class PilotOperator:
         if split is not None:
             return split
         beams = torch.linalg.eigh(symbols.mH @ symbols).eigenvectors
-        return ToeplitzGram(symbols, self.fourier, beams)
+        return ToeplitzGram(symbols, self.fourier, beams, self._turns)
 
 
 Operators = PilotOperator | Sequence[PilotOperator]

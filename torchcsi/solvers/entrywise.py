@@ -1,5 +1,7 @@
 """ΘᴴΘ for algorithms that ignore the shared support and pick single coefficients."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -25,8 +27,16 @@ class EntrywiseGram(Gram):
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         """ΘᴴΘ at the given (broadcast) entry indices."""
-        size = self.shape[1]
-        return self.blocks.lags[rows // size - columns // size, rows % size, columns % size]
+        row, column = self._places
+        return self.blocks.lags.flatten()[row[rows] + column[columns]]
+
+    @cached_property
+    def _places(self) -> tuple[Tensor, Tensor]:
+        """What a row and a column add to a place in the flat lags; negative places wrap round."""
+        taps, size = self.shape
+        index = torch.arange(taps * size, device=self.beams.device)
+        tap, antenna = index // size * size**2, index % size
+        return tap + antenna * size, antenna - tap
 
     def solve(
         self, rhs: Tensor, support: Tensor, ridge: Tensor, misfit: Tensor, tolerance: Tensor

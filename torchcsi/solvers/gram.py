@@ -5,6 +5,7 @@ the solvers a channel is [B, L taps, M beams]; the public layout is [..., M ante
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -91,6 +92,11 @@ class Gram(ABC):
     def to_antennas(self, x: Tensor) -> Tensor:
         """[B, L, M beams] to [B, M antennas, L]."""
         return (x @ self.beams.T).mT
+
+    @cached_property
+    def unfitted(self) -> tuple[Tensor, Tensor]:
+        """`information` of a fit without taps, for a batch of one."""
+        return self.information(self.power.new_zeros(1, 1), self.power.new_ones(1, 1, 1))
 
     def information(self, count: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """How much of the pilots a ridge regression leaves free, in the large-system limit.

@@ -5,11 +5,13 @@ from torch import Tensor
 
 from torchcsi.tensors import as_real
 
-_TILE = 32  # pairs in one product: larger tiles multiply faster and pad more
+_TILE = 16  # pairs in one product: larger tiles multiply faster and pad more
 
 
 class TapPairs:
     """Pairs from the whole batch are sorted by lag, so that a tile of them shares one block.
+
+    A tap's product with itself is left out.
 
     Args:
         blocks: [2L, M, M], transposed; entry (l - l') mod 2L takes tap l' to tap l.
@@ -19,7 +21,8 @@ class TapPairs:
 
     def __init__(self, blocks: Tensor, taps: Tensor, valid: Tensor) -> None:
         self.shape = taps.shape
-        row, target, source = (valid[:, :, None] & valid[:, None]).nonzero().unbind(1)
+        others = ~torch.eye(taps.shape[1], dtype=torch.bool, device=taps.device)
+        row, target, source = (valid[:, :, None] & valid[:, None] & others).nonzero().unbind(1)
         target, source = row * taps.shape[1] + target, row * taps.shape[1] + source
         lag = (taps.flatten()[target] - taps.flatten()[source]) % len(blocks)
         counts = torch.bincount(lag, minlength=len(blocks))
@@ -32,7 +35,7 @@ class TapPairs:
             0, place, source[order]
         )
         self._places = torch.empty_like(place).index_copy_(0, order, place)
-        sizes = (valid * valid.sum(1, keepdim=True)).flatten()
+        sizes = (valid * (valid.sum(1, keepdim=True) - 1)).flatten()
         self._starts = sizes.cumsum(0) - sizes
 
     def product(self, x: Tensor) -> Tensor:

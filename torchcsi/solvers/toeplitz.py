@@ -8,20 +8,30 @@ from torch import Tensor
 from torchcsi.checks import require_memory
 from torchcsi.solvers.cg import conjugate_gradients
 from torchcsi.solvers.gram import Gram, packed_supports
+from torchcsi.solvers.gridding import WIDTH, Gridding
 from torchcsi.solvers.tap_pairs import TapPairs
 from torchcsi.tensors import as_real, phasors
 
 _WORK_ENTRIES = 2**21  # of the temporaries in one product; more leave the cache
 # Up to this many taps, a product with their DFT columns is quicker than an FFT.
 _FEW_TAPS = 24
+_PAIRED_ROWS = 32  # fewer leave the tiles of tap pairs mostly empty
+_GRIDDED_ROWS = 64  # from which the non-uniform FFT repays its table
+_DIRECT_UNKNOWNS = 400  # up to which Cholesky is quicker than iterating, for one sample
+_WEAKEST_PIVOT = 1e-2  # share of a column's energy outside the span of those before it
+_DIRECT_LOAD = 0.75  # unknowns a pilot; above it the factor loses the minimum-norm solution
 
 
 class ToeplitzGram(Gram):
-    """A product costs 2L products of M×M blocks; systems are solved by conjugate gradients."""
+    """A product costs 2L products of M×M blocks; systems are solved by conjugate gradients.
 
-    def __init__(self, symbols: Tensor, fourier: Tensor, beams: Tensor) -> None:
+    `turns` [P] is each pilot's subcarrier over N, in double precision.
+    """
+
+    def __init__(self, symbols: Tensor, fourier: Tensor, beams: Tensor, turns: Tensor) -> None:
         super().__init__(symbols, fourier, beams)
-        self.rows = (symbols != 0).any(1).sum()[None].to(self.power.dtype)
+        self._turns, self._num_rows = turns, int((symbols != 0).any(1).sum())
+        self.rows = self.power.new_full((1,), self._num_rows)
         self.filled = torch.zeros_like(self.rows)
         self.num_taps = fourier.shape[1]
 
@@ -35,6 +45,11 @@ class ToeplitzGram(Gram):
             [(part[:, None] * symbols.mH) @ symbols for part in self.fourier.mH.split(step)]
         )
         return torch.cat([blocks, torch.zeros_like(blocks[:1]), blocks[1:].flip(0).mH])
+
+    @cached_property
+    def _orthogonal(self) -> bool:
+        """Whether the columns of one tap are."""
+        return bool((self.lags[0] - self.power.diag()).abs().max() <= self.least_ridge)
 
     @cached_property
     def _lags_transposed(self) -> Tensor:
@@ -63,7 +78,21 @@ class ToeplitzGram(Gram):
         symbols = (self.symbols * self.fourier[:, middle, None]).conj().resolve_conj()
         return symbols, torch.cat([offsets.real, offsets.imag])
 
+    @cached_property
+    def _gridding(self) -> Gridding | None:
+        """Where it is accurate enough, and quicker than the plain sum."""
+        if self.symbols.dtype != torch.complex64 or self.num_taps < 4 * WIDTH:
+            return None
+        gridding = Gridding(self.symbols, self._turns, self.num_taps)
+        return gridding if 6 * gridding.crowding < len(self.symbols) else None
+
     def correlate(self, y: Tensor) -> Tensor:
+        if len(y) >= _GRIDDED_ROWS and self._gridding is not None:
+            out = y.new_empty(len(y), self.num_taps, len(self.beams))
+            step = max(1, _WORK_ENTRIES // (16 * out[0].numel()))
+            for target, part in zip(out.split(step), y.split(step), strict=True):
+                self._gridding.correlate(part, target)
+            return out
         symbols, fourier = self._real_fourier
         step = max(1, _WORK_ENTRIES // (4 * symbols.numel()))
         middle = self.num_taps // 2
@@ -78,9 +107,9 @@ class ToeplitzGram(Gram):
     def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
         if support is None:
             step = max(1, _WORK_ENTRIES // (16 * x[0].numel()))
-            return torch.cat(
-                [self._to_taps(self._mix(self._to_bins(part))) for part in x.split(step)]
-            )
+            if len(x) > step:
+                return torch.cat([self.product(part) for part in x.split(step)])
+            return self._to_taps(self._mix(self._to_bins(x))).contiguous()
         out = torch.zeros_like(x, memory_format=torch.contiguous_format)
         for rows, taps, _ in packed_supports(support, self.chunk_rows(support)):
             if taps.shape[1] > _FEW_TAPS:
@@ -92,8 +121,8 @@ class ToeplitzGram(Gram):
 
     def block(self, taps: Tensor) -> Tensor:
         """The dense Gram matrix [K·M, K·M] of the taps [K], ordered by tap and then beam."""
-        blocks = self.lags[taps[:, None] - taps]
-        return blocks.transpose(1, 2).flatten(2).flatten(0, 1)
+        blocks = self._lags_transposed[taps - taps[:, None]]
+        return blocks.transpose(1, 2).flatten(2).flatten(0, 1).T
 
     def chunk_rows(self, support: Tensor) -> int:
         entries = self.num_taps * len(self.beams)
@@ -109,9 +138,24 @@ class ToeplitzGram(Gram):
     def _to_taps(self, bins: Tensor) -> Tensor:
         return torch.fft.ifft(bins, dim=1, norm="forward")[:, : self.num_taps]
 
+    def _solve_directly(self, rhs: Tensor, taps: Tensor, ridge: Tensor) -> Tensor | None:
+        """One sample [K, M]; None if the pilots leave its system close to singular."""
+        system = self.block(taps)
+        system.diagonal().add_(ridge.expand(rhs.shape).flatten())
+        lower, failed = torch.linalg.cholesky_ex(system)
+        if failed | (lower.diagonal().real.amin() < (_WEAKEST_PIVOT * self.mean_power) ** 0.5):
+            return None
+        half = torch.linalg.solve_triangular(lower, rhs.reshape(-1, 1), upper=False)
+        return torch.linalg.solve_triangular(lower.mH, half, upper=True).reshape(rhs.shape)
+
     def _solve_packed(
         self, rhs: Tensor, taps: Tensor, valid: Tensor, ridge: Tensor, misfit: Tensor, tol: Tensor
     ) -> Tensor:
+        if len(rhs) == 1 and rhs.numel() <= min(_DIRECT_UNKNOWNS, _DIRECT_LOAD * self._num_rows):
+            solution = self._solve_directly(rhs[0], taps[0], ridge[0])
+            if solution is not None:
+                return solution[None]
+
         def by_columns(x: Tensor, ridge: Tensor, forward: Tensor, inverse: Tensor) -> Tensor:
             return torch.bmm(inverse, self._mix(torch.bmm(forward.mT, x))).addcmul_(ridge, x)
 
@@ -120,7 +164,7 @@ class ToeplitzGram(Gram):
         def by_pairs(x: Tensor, ridge: Tensor, taps: Tensor, valid: Tensor) -> Tensor:
             if len(x) not in plans:  # the solver has dropped the samples that converged
                 plans[len(x)] = TapPairs(self._lags_transposed, taps, valid)
-            return plans[len(x)].product(x).addcmul_(ridge, x)
+            return plans[len(x)].product(x).addcmul_(ridge, x)  # that holds the diagonal too
 
         def by_fft(x: Tensor, ridge: Tensor, taps: Tensor) -> Tensor:
             index = taps[..., None].expand_as(x)
@@ -134,7 +178,9 @@ class ToeplitzGram(Gram):
         if taps.shape[1] > _FEW_TAPS:
             return conjugate_gradients(by_fft, (ridge, taps), rhs, scaling, misfit, tol)
         # Pairs cost K² blocks against the DFT's 2L, but need a batch that fills their tiles.
-        if len(taps) >= 32 and int(valid.sum(1).square().sum()) <= 2 * self.num_taps * len(taps):
-            return conjugate_gradients(by_pairs, (ridge, taps, valid), rhs, scaling, misfit, tol)
+        paired = len(taps) >= _PAIRED_ROWS and taps.shape[1] > 1 and self._orthogonal
+        if paired and int(valid.sum(1).square().sum()) <= 2 * self.num_taps * len(taps):
+            layout = (ridge + self.power, taps, valid)
+            return conjugate_gradients(by_pairs, layout, rhs, scaling, misfit, tol)
         columns = (ridge, self._dft[0][taps], self._dft[1][taps])
         return conjugate_gradients(by_columns, columns, rhs, scaling, misfit, tol)

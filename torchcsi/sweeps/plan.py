@@ -22,7 +22,7 @@ from torchcsi.sweeps.options import Rivals, Sampling, Sounding
 # A block shares one draw of the pilots, so blocks are what an interval counts. Small ones make
 # it narrower for the same trials, and large ones are quicker a trial.
 _BLOCKS, _LARGEST_BLOCK = 16, 24
-_DEFAULT_TRIALS, _DEFAULT_BLOCK = 48, 8
+_DEFAULT_TRIALS, _DEFAULT_BLOCK = 24, 8
 _LEAST_BLOCKS = 3
 
 

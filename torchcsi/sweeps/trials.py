@@ -34,31 +34,39 @@ from torchcsi.sweeps.study import Finished, Samples, Work
 from torchcsi.tensors import abs2, energy, inner, seeded
 
 PERFECT = "perfect"
-_CHANNELS, _NOISE, _PILOTS, _PROJECTION = range(4)
+_CHANNELS, _NOISE, _PILOTS, _PROJECTION, _ANCHORS = range(5)
 _RATE_SUBCARRIERS = 128  # the rate is averaged over so many; more only take longer
 
 
 class Draw(NamedTuple):
-    """A block's channels [B, T, M, L or N], and the weight [B] of each in a sum."""
+    """A block's channels [B, T, M, L or N], and by what factor [B, T] the draw favoured a slot."""
 
     channels: Channels
-    weights: Tensor
+    favour: Tensor
 
 
 def draw_channels(plan: Plan, block: int) -> Draw:
     """On the CPU; all points share them."""
     count, generator = plan.block_trials, seeded(plan.sampling.seed, block, _CHANNELS)
     if plan.stratified and (model := plan.cell.markov) is not None:
-        anchor = _anchor(plan, block)
-        taps, weights = stratified_sample(model, count, plan.num_slots, anchor, generator)
-        return Draw(Channels(taps), weights)
+        taps, favour = stratified_sample(model, _anchors(plan, block), plan.num_slots, generator)
+        return Draw(Channels(taps), favour)
     channels = plan.cell.source.draw(block * count, count, plan.num_slots, generator)
-    return Draw(channels, torch.ones(count, dtype=torch.float64))
+    return Draw(channels, torch.ones(count, plan.num_slots, dtype=torch.float64))
 
 
-def _anchor(plan: Plan, block: int) -> int:
-    """The slot on which a block is stratified, and scored if only one is; they take turns."""
-    return plan.sampling.warm_up + block % (plan.num_slots - plan.sampling.warm_up)
+def _anchors(plan: Plan, block: int) -> Tensor:
+    """The slot [B] on which each trial is stratified, and scored if only one is.
+
+    The users of a group share it, and a block's groups are spread over the scored slots.
+    """
+    trials, users = torch.arange(plan.block_trials), plan.rivals.users
+    first = plan.sampling.warm_up + (0 if plan.first_format else plan.sounding.ahead)
+    count = plan.num_slots - first
+    if plan.first_format:
+        return first + (block * len(trials) + trials) // users % count
+    start = int(torch.randint(count, (), generator=seeded(plan.sampling.seed, block, _ANCHORS)))
+    return first + (start + trials // users * count // -(-len(trials) // users)) % count
 
 
 class BlockRunner:
@@ -73,8 +81,8 @@ class BlockRunner:
     def run(self, work: list[Work]) -> Finished:
         done = {}
         for (point, number), names in work:
-            channels, weights = self._draw(number)
-            draw = Draw(channels.to(self.device), weights.to(self.device))
+            channels, favour = self._draw(number)
+            draw = Draw(channels.to(self.device), favour.to(self.device))
             block = Block(self.plan, self.plan.points[point], number, draw, self._trained)
             done[point, number] = block.run([m for m in self.plan.methods if m.name in names])
         return done
@@ -87,8 +95,8 @@ class Block:
         self, plan: Plan, point: Point, block: int, draw: Draw, trained: Callable[[Any], Any]
     ) -> None:
         self.plan, self.point, self.block, self.trained = plan, point, block, trained
-        self.channels, self.weights = draw
-        self.cell, self.sounding, self.device = plan.cell, plan.sounding, self.weights.device
+        self.channels, self.favour = draw
+        self.cell, self.sounding, self.device = plan.cell, plan.sounding, self.favour.device
         self.count = plan.pilot_count(point)
         shape = (plan.block_trials, plan.num_slots, self.cell.num_subcarriers)
         link = Link.draw(shape, plan.noise_var(point), generator=self._rng(_NOISE), bits=point.bits)
@@ -124,7 +132,7 @@ class Block:
         if not late.any():
             return None
         channels = Channels(delayed(self.channels.values, -late[:, None, None]), in_frequency=True)
-        return Block(self.plan, self.point, self.block, Draw(channels, self.weights), self.trained)
+        return Block(self.plan, self.point, self.block, Draw(channels, self.favour), self.trained)
 
     def _acquire(self, method: Method, wanted: Tensor | None) -> Acquisition:
         values, told = self.channels.values, self._told
@@ -162,24 +170,24 @@ class Block:
             _scored(x, wanted)
             for x in (self.cell.in_use(self._late(acquired.estimate.band)), self.channels)
         )
-        size = self.cell.num_subcarriers
+        size, weights = self.cell.num_subcarriers, wanted.sum(1) / (self.favour * wanted).sum(1)
         error = truth.squared_error(found, size).sum(1)
         require(error.isfinite().all(), f"method {method.name} returned NaN or infinity")
         samples = {
-            "error": (error * self.weights).tolist(),
-            "energy": (truth.energy().sum(1) * self.weights).tolist(),
+            "error": (error * weights).tolist(),
+            "energy": (truth.energy().sum(1) * weights).tolist(),
             "overhead": (acquired.num_pilots.double().mean(1) / size).tolist(),
         }
         expected = acquired.estimate.error_var
         if expected is not None and method.scheme != "conventional" and not self.sounding.ahead:
-            samples["expected"] = ((expected * wanted).sum(1) * self.weights).tolist()
+            samples["expected"] = ((expected * wanted).sum(1) * weights).tolist()
         if self.plan.stratified:
-            samples["weight"] = self.weights.tolist()
+            samples["weight"] = weights.tolist()
         if self.plan.metric == "rate":
             samples["rate"] = self._rate(found, truth)
         if (subbands := self.sounding.subbands) is not None:
             known, real = (subband_directions(x.response(size), subbands) for x in (found, truth))
-            samples["sgcs"] = (sgcs(known, real).mean(1) * self.weights).tolist()
+            samples["sgcs"] = (sgcs(known, real).mean(1) * weights).tolist()
         return samples
 
     def _late(self, estimate: Channels) -> Channels:
@@ -202,14 +210,10 @@ class Block:
 
     def _wanted_slots(self, one: bool) -> Tensor:
         """[B, T]; the users of a group share their slot."""
-        plan, trials, first = self.plan, self.plan.block_trials, self.plan.sampling.warm_up
-        slots = torch.arange(plan.num_slots, device=self.device)
-        if one and plan.first_format:
-            trial = self.block * trials + torch.arange(trials, device=self.device)
-            return slots == (first + trial // plan.rivals.users % (len(slots) - first))[:, None]
-        return (
-            slots == _anchor(plan, self.block) if one else slots >= first + plan.sounding.ahead
-        ).expand(trials, -1)
+        plan, slots = self.plan, torch.arange(self.plan.num_slots, device=self.device)
+        if one:
+            return slots == _anchors(plan, self.block).to(self.device)[:, None]
+        return (slots >= plan.sampling.warm_up + plan.sounding.ahead).expand(plan.block_trials, -1)
 
     @cached_property
     def _told(self) -> Told:
@@ -284,10 +288,25 @@ class Block:
         )
 
     def _operator(self, pilots: Pilots) -> PilotOperator:
-        return PilotOperator(pilots.to(self.device, torch.complex64), self.cell.num_taps)
+        pilots = pilots.to(self.device, torch.complex64)
+        return _Sounded(pilots, self.cell.num_taps, self.channels.values)
 
     def _rng(self, *address: int) -> torch.Generator:
         return seeded(self.plan.sampling.seed, self.block, *address)
+
+
+class _Sounded(PilotOperator):
+    """Remembers the pilots of one channel, which every method of a block asks for."""
+
+    def __init__(self, pilots: Pilots, num_taps: int, channel: Tensor) -> None:
+        super().__init__(pilots, num_taps)
+        self._channel, self._received = channel, list[Tensor]()
+
+    def __call__(self, h: Tensor) -> Tensor:
+        if h is not self._channel:
+            return super().__call__(h)
+        self._received = self._received or [super().__call__(h)]
+        return self._received[0]
 
 
 def _scored(channels: Channels, wanted: Tensor) -> Channels:

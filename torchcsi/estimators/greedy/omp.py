@@ -12,6 +12,8 @@ from torchcsi.solvers.entrywise import EntrywiseGram
 from torchcsi.tensors import abs2, energy
 
 _GROWTH = 16  # rows added to the factor at once: fewer copy more often, more multiply zeros
+_ROUNDING = 64  # times the precision: the share of y's energy that a perfect fit seems to leave
+_HUGE = 1e18  # a column's squared length that takes it out of every later solve
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,31 +58,40 @@ class OMP(SlotEstimator):
         correlation = gram.correlate(y[order])[..., 0]
         x = torch.zeros_like(correlation)
         chosen = steps.new_zeros(len(y), depth + _GROWTH)
-        # Inverse Cholesky factor of the chosen columns' Gram matrix, a row a step. It grows in
-        # strides, because products with a slice of a larger matrix would copy it.
-        factor = y.new_zeros(len(y), 0, 0)
+        left = energy(y[order])[:, None]
+        exhausted = _ROUNDING * gram.eps * left
+        # Cholesky factor of the chosen columns' Gram matrix, a row a step. It grows in strides,
+        # because a solve with a slice of a larger matrix would copy it.
+        factor, running = y.new_zeros(len(y), 0, 0), steps.tolist()
         for k in range(depth):
-            live = int((steps > k).sum())
+            while running[-1] <= k:
+                running.pop()
+            live = len(running)
             if k % _GROWTH == 0:
                 factor = torch.nn.functional.pad(factor[:live], (0, _GROWTH, 0, _GROWTH))
+                factor.diagonal(dim1=1, dim2=2)[:, k:] = 1
             gradient = correlation[:live] - gram.product(x[:live])
             scores = abs2(gradient)
             if k < num_common:
                 shares = scores / scores.sum(1, keepdim=True).clamp(min=1e-30)
                 pooled = torch.zeros_like(x.real).index_add_(0, group[:live], shares)
                 scores = torch.where(common[:live, None] > k, pooled[group[:live]], scores)
-            pick = scores.scatter_(1, chosen[:live, :k], -1).argmax(1, keepdim=True)
-            chosen[:live, k] = pick[:, 0]
-            picks, known = chosen[:live, : factor.shape[1]], factor[:live]
+            pick = scores.scatter_(1, chosen[:live, :k], -1).max(1, keepdim=True).indices
+            chosen[:live, k : k + 1] = pick
+            picks, lower = chosen[:live, : factor.shape[1]], factor[:live]
             cross = gram.entries(picks, pick)
-            overlap = cross[:, None] @ known.mT
-            fresh = cross[:, k].real - energy(overlap, 2)
-            # A column inside the span of the others adds nothing.
-            gain = torch.where(fresh > 16 * gram.least_ridge, fresh.rsqrt(), 0)[:, None]
-            row = -(overlap.conj().resolve_conj() @ known)[:, 0] * gain
-            row[:, k] = gain[:, 0]
-            known[:, k] = row
-            x[:live].scatter_add_(1, picks, row.conj() * gain * gradient.gather(1, pick))
+            overlap = torch.linalg.solve_triangular(lower, cross[..., None], upper=False)[:, :k, 0]
+            fresh = cross[:, k : k + 1].real - energy(overlap)[:, None]
+            # A column inside the span of the others adds nothing, nor does one after a perfect fit.
+            useful = (fresh > 16 * gram.least_ridge) & (left[:live] > exhausted[:live])
+            length = fresh.where(useful, _HUGE).sqrt()
+            lower[:, k, :k], lower[:, k, k : k + 1] = overlap.conj(), length
+            found = gradient.gather(1, pick) * (useful / length)
+            left[:live] -= abs2(found)
+            unit = torch.zeros_like(cross)
+            unit[:, k : k + 1] = found.conj()
+            step = torch.linalg.solve_triangular(lower, unit[:, None], upper=False, left=False)
+            x[:live].scatter_add_(1, picks, step[:, 0].conj().resolve_conj())
         restore = order.argsort()
         channel = gram.to_antennas(x[restore])
         return Estimate(channel, (channel != 0).any(-2), steps[restore])

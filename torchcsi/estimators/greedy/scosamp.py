@@ -113,10 +113,10 @@ class SCoSaMP(SlotEstimator):
         # A merged fit that only ranks the taps for a refit need not be accurate.
         rough = bool(told) and self.refit
         for iteration in range(self.max_iterations):
-            if not going.all():
-                live = rows_where(going)
-                if len(live) == 0:
-                    break
+            live = rows_where(going)
+            if len(live) == 0:
+                break
+            if len(live) < len(rows):
                 rows, problem = rows[live], problem.subset(live)
                 fit, verdict = take(fit, live), take(verdict, live)
             iterations[rows] += 1

@@ -58,9 +58,16 @@ def judge_by_count(fit: Fit, gram: Gram, sparsity: Tensor, score: Score) -> Verd
 
 def noise_threshold(effective_beams: Tensor, num_tests: int, false_alarms: float) -> Tensor:
     """Level that the mean of so many unit exponentials exceeds in `false_alarms` of the tests."""
-    quantile = NormalDist().inv_cdf(1 - false_alarms / num_tests)
-    spread = 1 / (9 * effective_beams)
-    return (1 - spread + quantile * spread.sqrt()) ** 3  # Wilson-Hilferty
+    return _gamma_level(effective_beams, _quantile(num_tests, false_alarms))
+
+
+def _quantile(num_tests: int, false_alarms: float) -> float:
+    return NormalDist().inv_cdf(1 - false_alarms / num_tests)
+
+
+def _gamma_level(effective_beams: Tensor, quantile: Tensor | float) -> Tensor:
+    spread = (9 * effective_beams).rsqrt()
+    return ((quantile - spread) * spread + 1).pow(3)  # Wilson-Hilferty
 
 
 def judge_by_significance(
@@ -74,7 +81,7 @@ def judge_by_significance(
     count = fit.support.sum(1, keepdim=True).to(fit.residual.dtype)
     num_taps, num_beams = fit.taps.shape[1:]
     used = torch.ones_like(count[..., None]) if last is None or last.ridge is None else last.ridge
-    information, freedom = gram.information(count, used)
+    information, freedom = gram.unfitted if last is None else gram.information(count, used)
     noise_var = fit.residual / freedom
     typical = information.mean(2, keepdim=True)
 
@@ -90,8 +97,8 @@ def judge_by_significance(
     # With pilots and SNR to spare a true tap stands far out, so the bar can rise at no cost.
     roomy = count * num_beams < _ROOMY_LOAD * gram.rows.sum()
     roomy &= (level * fit.support).sum(1, keepdim=True) > _CLEAR_TAP * count
-    lenient, strict = (noise_threshold(beams, num_taps, x) for x in (_FALSE_TAPS, _FEW_FALSE_TAPS))
-    strong = level > strict.where(roomy, lenient)
+    lenient, strict = (_quantile(num_taps, x) for x in (_FALSE_TAPS, _FEW_FALSE_TAPS))
+    strong = level > _gamma_level(beams, torch.where(roomy, strict, lenient))
     if likely is not None:
         strong |= likely & ((level > _WEAK_TAP) | (last is None))
     add = strong & ~fit.support
