@@ -13,7 +13,7 @@ import torch
 import torchcsi as tc
 from torchcsi.channels.sionna import SionnaSource
 
-USERS = 8
+USERS = 32
 TIMED = """
 import sys, time, torch, torchcsi as tc
 h, y, index, symbols = torch.load(sys.argv[1], weights_only=True)

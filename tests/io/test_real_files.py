@@ -138,3 +138,26 @@ def test_inspect_reports_offsets_and_ends_with_a_command_that_runs(run, tmp_path
     assert "--axes slot,antenna,subcarrier" in printed
     assert "2.00 rad" in printed
     assert "Auto" in run(*shlex.split(printed.splitlines()[-1])[1:], "--processes", 1).out
+
+
+def test_inspect_takes_the_axis_that_keeps_its_phases_for_the_array(run, tmp_path):
+    random = np.random.default_rng(0)
+    channel = plane_waves(3, antennas=2, size=52)[:, 0].numpy().transpose(2, 0, 1)
+    chains = random.uniform(0.5, 2, (9, 1, 3, 1)) * np.exp(6.3j * random.random((9, 1, 3, 1)))
+    np.save(tmp_path / "card.npy", chains * channel)
+    printed = run("inspect", tmp_path / "card.npy", "--out", tmp_path).out
+    assert "--axes slot,subcarrier,batch,antenna" in printed
+    assert "Each slot has its own offset" in printed
+
+
+def test_a_line_with_spread_clusters_is_not_taken_for_a_panel(run, tmp_path):
+    random = np.random.default_rng(0)
+    angles = random.uniform(-2, 2, (6, 1, 4, 1)) + random.normal(0, 0.15, (6, 1, 4, 20))
+    rays = np.exp(1j * (angles * np.arange(32)[:, None, None] + 6.3 * random.random(angles.shape)))
+    np.save(tmp_path / "line.npy", np.fft.fft(rays.sum(-1), 64))
+    assert "--array" not in run("inspect", tmp_path / "line.npy", "--out", tmp_path).out
+
+
+def test_json_is_named_as_such(refused, tmp_path):
+    (tmp_path / "h.json").write_text('{"h": [[1, 2], [3, 4]]}')
+    assert "looks like JSON" in refused("inspect", tmp_path / "h.json")

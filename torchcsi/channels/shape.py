@@ -8,6 +8,7 @@ from torchcsi.tensors import abs2
 
 _STRONGEST_TAPS = 8
 _CLEARLY = 0.03  # by how much a shape must beat a simpler one
+_SEAM = 0.6  # share of neighbours' agreement that is left across a column's or polarisation's end
 _PLANE_WAVE = 0.55  # of the energy in one beam; independent antennas reach about a quarter
 
 
@@ -15,7 +16,8 @@ def likeliest_array(response: Tensor) -> AntennaArray | None:
     """The shape under which the strongest taps of [n, M, N] look most like plane waves, if any.
 
     Two columns or two polarisations fit alike unless the halves differ in level, so shapes with
-    fewer free numbers win a tie.
+    fewer free numbers win a tie. A smaller aperture always holds more of a spread cluster in one
+    beam, so the ports must also show a break wherever the shape has one.
     """
     taps = torch.fft.ifft(response).mT
     strongest = abs2(taps).sum(2).topk(min(_STRONGEST_TAPS, taps.shape[1])).indices
@@ -26,9 +28,24 @@ def likeliest_array(response: Tensor) -> AntennaArray | None:
             columns, rest = divmod(ports, rows * polarisations)
             if rest or columns < 2 or ports < 8:
                 continue
+            if (rows > 1 and not _has_seams(taps, 1, rows)) or (
+                polarisations > 1 and not _has_seams(taps, rows, ports // 2)
+            ):
+                continue
             panel = taps.unflatten(1, (polarisations, columns, rows))
             beams = abs2(torch.fft.fft2(panel, (4 * columns, 4 * rows))).sum(1)
             share = float(beams.amax((1, 2)).sum() / (rows * columns * abs2(taps).sum()))
             if share > score + _CLEARLY:
                 best, score = AntennaArray(rows, columns, polarisations), share
     return best
+
+
+def _has_seams(taps: Tensor, step: int, run: int) -> bool:
+    """Whether the phase from a port to that `step` later, in taps [n, M], breaks every `run`."""
+    pairs = taps[:, step:] * taps[:, :-step].conj()
+    across = torch.arange(pairs.shape[1], device=taps.device) % run + step >= run
+    usual = pairs[:, ~across].sum(1, keepdim=True).sgn()
+    inside, beyond = (
+        (x * usual.conj()).real.sum() / x.abs().sum() for x in (pairs[:, ~across], pairs[:, across])
+    )
+    return bool(beyond < _SEAM * inside)

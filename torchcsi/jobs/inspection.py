@@ -29,6 +29,8 @@ from torchcsi.tensors import abs2, energy
 _MOST_ENTRIES = 2**24
 _MOST_SLOTS = 24
 _SUGGESTED_SLOTS = 4  # enough to show what combining gains, and quick
+_WIDE_BAND = 1200  # subcarriers, above which fewer pilots suffice and more are slow
+_LEAST_CHANGE = 1e-2  # share of the energy; a line of sight turns by less, without any offset
 _CLEAR_OFFSETS = 4.0  # times by which removing offsets must cut the change from slot to slot
 
 
@@ -90,7 +92,8 @@ def _next_command(channels: ChannelFile, layout: FileOptions, band: BandOptions)
                 words.append(
                     f"--{field.name.replace('_', '-')}" + f"={value}" * (value is not True)
                 )
-    words += ["--methods", "s-cosamp", "auto", "--figures", "overhead", "--overheads", "0.2", "0.4"]
+    words += ["--methods", "s-cosamp", "auto", "--figures", "overhead", "--overheads"]
+    words += ["0.1", "0.2"] if channels.shape[3] > _WIDE_BAND else ["0.2", "0.4"]
     slots = min(channels.shape[1], _SUGGESTED_SLOTS)
     words += ["--trials", "8", *["--slots", str(slots), "--fresh-pilots"] * (slots > 1)]
     return shlex.join(words)
@@ -109,7 +112,7 @@ def _packet_offsets(file: ChannelFile, reach: int) -> list[str]:
     offset, _ = find_offset(after, before, band, size, reach)
     factor = offset.factor(band, size)
     plain, left = (float(energy(after - x, 3)) for x in (before, before * factor[:, None]))
-    if not plain > _CLEAR_OFFSETS * left + 1e-3 * float(energy(after, 3)):
+    if not plain > _CLEAR_OFFSETS * left + _LEAST_CHANGE * float(energy(after, 3)):
         return []
     phase, gain = factor[:, size // 2].angle(), 20 * offset.gain.abs().log10()
     turn, level, late = (float(x.square().mean().sqrt()) for x in (phase, gain, offset.timing))

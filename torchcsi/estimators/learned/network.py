@@ -76,9 +76,9 @@ class PowerNetwork(nn.Module):
         by_angle = self.by_angle(beside(angle).mT).mT[..., None]
         hidden = apply(self.first.weight, atom).add_(by_delay[:, :-1]).add_(by_angle).relu_()
         around = spread_delays(bell @ hidden[:, :_MIXED], 0.5, 0.25)
-        mixed = apply(self.second.weight[:, :_WIDTH], hidden)
-        mixed = mixed.add_(apply(self.second.weight[:, _WIDTH:], around))
-        mixed = mixed.add_(self.second.bias[:, None, None]).relu_()
+        of_hidden, of_around = self.second.weight.expand(batch, -1, -1).split(_WIDTH, 2)
+        mixed = torch.baddbmm(self.second.bias[:, None], of_hidden, hidden.flatten(2))
+        mixed = mixed.baddbmm_(of_around, around.flatten(2)).relu_()
         of_atom, of_delay, of_angle, of_scalar = self.linear
         change = (apply(self.last.weight, mixed) + apply(of_atom, atom) + by_delay[:, -1:])[:, 0]
         change = change + of_delay @ delay + (of_angle @ angle).mT

@@ -23,9 +23,12 @@ _DELAY_OVERLAP = (0.405, 0.0, 0.045)
 _LEVEL = 0.25  # brings logarithms of powers near the range of the other features
 
 
-def num_solves(pilots: int) -> int:
-    """Few pilots need more rounds to find the paths, and make each one cheap."""
-    return 4 if pilots > 300 else 6 if pilots > 150 else 7
+def num_solves(pilots: int, training: bool) -> int:
+    """Few pilots need more rounds to find the paths, and make each one cheap.
+
+    With many, leaving out one of training's four costs 0.8 dB on UMa and saves 30% of the time.
+    """
+    return 3 + training if pilots > 300 else 6 if pilots > 150 else 7
 
 
 class UnrolledRounds(nn.Module):
@@ -47,7 +50,7 @@ class UnrolledRounds(nn.Module):
     ) -> tuple[Prior, Tensor]:
         """As `FirstSlot` describes."""
         atoms, (_, _, count), delays = posterior.atoms, y.shape, inside.shape[2]
-        rule, solves = PowerRule(atoms.grid, atoms.energy), num_solves(count)
+        rule, solves = PowerRule(atoms.grid, atoms.energy), num_solves(count, self.training)
         matched = abs2(atoms.correlate(y, delays)).sum(2).mean(1) / atoms.energy * inside
         noise = torch.ones_like(matched[:, 0, 0])
         even = torch.ones_like(matched) * inside

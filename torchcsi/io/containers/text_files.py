@@ -59,7 +59,12 @@ def _rows(lines: list[str]) -> list[list[str]]:
 def text_variables(path: Path) -> list[Variable]:
     """The table, named "array". Titles, headers, empty rows and a column of names are skipped."""
     require(path.stat().st_size <= MOST_BYTES, f"{path} is too large for a text file (64 MiB)")
-    lines = decoded(path.read_bytes()).translate(_SIGNS).rstrip("\x1a").splitlines()
+    text = decoded(path.read_bytes()).translate(_SIGNS).rstrip("\x1a")
+    in_json = re.match(r'\s*(\{\s*"|\[\s*[\[{])', text)
+    require(
+        not in_json, f"{path} looks like JSON, which is not read; save the array as .npy or CSV"
+    )
+    lines = text.splitlines()
     table: list[list[complex | None]] = []
     numbers = []
     for number, row in enumerate(_rows(lines), 1):
