@@ -18,6 +18,10 @@ def rng(seed=0):
     return torch.Generator().manual_seed(seed)
 
 
+def normal(*shape, seed=0):
+    return torch.randn(shape, generator=rng(seed), dtype=torch.complex128)
+
+
 def problem(
     count=128,
     batch=16,

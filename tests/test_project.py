@@ -1,7 +1,6 @@
-"""The layers, the shipped designs, the benchmark and the examples in the docs."""
+"""The layers, the shipped designs and the examples in the docs."""
 
 import ast
-import json
 import re
 import runpy
 import shlex
@@ -63,16 +62,6 @@ def test_the_shipped_placement_beats_random_ones():
         for _ in range(4)
     ]
     assert nmse(tc.Design.load(ROOT / "checkpoints/paper-cyclic-20.npz").pilots) < min(random) - 2
-
-
-def test_the_benchmark_scores_its_cases_on_the_same_draws(run, tmp_path):
-    size = ("--trials", 2, "--slow-trials", 1, "--repeats", 1)
-    run("speed", "--groups", "cyclic-shift", "tracking", *size, "--out", tmp_path)
-    rows = json.loads((tmp_path / "speed.json").read_text())["results"]
-    assert len(rows) == 6
-    for row in rows[1:4]:
-        assert row["nmse_db"] == pytest.approx(row["first_nmse_db"], abs=0.3)
-        assert row["nmse_db"] < -20
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from problems import close, measurement_arrays, plane_waves, problem, rng, sounded
 
 import torchcsi as tc
+from torchcsi.io.containers.text_files import text_variables
 
 AXES = ["batch", "antenna", "subcarrier"]
 NAMED = ",".join(AXES)
@@ -161,3 +162,26 @@ def test_a_line_with_spread_clusters_is_not_taken_for_a_panel(run, tmp_path):
 def test_json_is_named_as_such(refused, tmp_path):
     (tmp_path / "h.json").write_text('{"h": [[1, 2], [3, 4]]}')
     assert "looks like JSON" in refused("inspect", tmp_path / "h.json")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "real,imag,note\n1.5,-2,first\n3,4.25,second\n5,6,third",
+        "Run 7\nimag;real\n(2);１,５\n\n4,25;3\n6;5\nEnd of file",
+    ],
+)
+def test_a_table_keeps_every_row_and_sign(tmp_path, text):
+    (tmp_path / "h.csv").write_text(text, "utf-8")
+    (found,) = text_variables(tmp_path / "h.csv")
+    assert found.read().tolist() == [[1.5, -2], [3, 4.25], [5, 6]]
+
+
+@pytest.mark.parametrize("cell", ["n/a", "#DIV/0!", "2.5-", "about 2"])
+@pytest.mark.parametrize("line", [2, 3, 4])
+def test_a_row_with_a_broken_cell_is_refused_not_dropped(tmp_path, cell, line):
+    rows = ["real,imag", "1.5,2.5", "3.5,4.5", "5.5,6.5"]
+    rows[line - 1] = f"0.5,{cell}"
+    (tmp_path / "h.csv").write_text("\n".join(rows))
+    with pytest.raises(tc.InputError, match=f"line {line}: column 2"):
+        text_variables(tmp_path / "h.csv")

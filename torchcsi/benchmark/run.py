@@ -24,7 +24,7 @@ from torchcsi.devices import choose_device
 from torchcsi.io.formats.records import Record, plain, versions, write_csv, write_json
 from torchcsi.reports.tables import table
 
-_SINGLES = 16
+_SINGLES = 16  # channels that are timed alone; more steady the mean and take longer
 _COLUMNS = {
     "channels": ("channels", "d"),
     "ms_a_slot": ("ms a slot", ".3g"),

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray
 from torchcsi.tensors import abs2
 
-_STRONGEST_TAPS = 8
+_STRONGEST_TAPS = 8  # of each channel; weaker ones mix many paths
 _CLEARLY = 0.03  # by how much a shape must beat a simpler one
 _SEAM = 0.6  # share of neighbours' agreement that is left across a column's or polarisation's end
 _PLANE_WAVE = 0.55  # of the energy in one beam; independent antennas reach about a quarter

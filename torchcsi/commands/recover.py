@@ -10,8 +10,6 @@ from torchcsi.checks import require, require_range, warn
 from torchcsi.io.meaning.options import MeasurementOptions
 from torchcsi.options import pick, require_known
 
-_TRAINING_CHANNELS = 1024
-
 
 @dataclass(frozen=True, kw_only=True)
 class RecoverFlags(MeasurementOptions):
@@ -95,6 +93,7 @@ class RecoverFlags(MeasurementOptions):
         require_range("user_antennas", self.user_antennas, 1, 16)
 
     def _training(self, num_subcarriers: int) -> Any:
+        from torchcsi.estimators.registry import TRAINING_CHANNELS
         from torchcsi.io.containers.arrays import ArrayFile
         from torchcsi.io.meaning.channel_file import ChannelFile
 
@@ -113,4 +112,4 @@ class RecoverFlags(MeasurementOptions):
             subcarrier_spacing=self.subcarrier_spacing,
         )
         warn(*file.notes)
-        return file.sample(_TRAINING_CHANNELS)
+        return file.sample(TRAINING_CHANNELS)

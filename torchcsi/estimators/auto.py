@@ -27,6 +27,7 @@ from torchcsi.tensors import abs2, energy, peak, rows_where, seeded
 UNEXPLAINED_LIMIT = 0.1  # -10 dB, above which an estimate is of little use for precoding
 _FAILURE = 0.25  # share of the received power that a prediction misses
 _HOLD_OUT_EVERY = 8  # more held pilots judge better, but judge a fit less like the final one
+_FEW_PILOTS = 48  # below which under six are held out
 _SMALL_PROBLEM = 512  # coefficients, up to which trying both costs little
 
 
@@ -115,8 +116,10 @@ class Auto:
             rival = check.misses(off_grid, tried)
             gain = (misses[tried] - rival)[:, num_slots // 2 :].mean(1)
             margin = gain.std(1, correction=0) / gain.shape[1] ** 0.5
-            # Noise hides small differences; the structure seen then decides.
-            better = by_user(gain.mean(1) > torch.where(departs[tried], -margin, margin))
+            # Noise hides small differences; the structure seen then decides. Too few pilots show
+            # none, and then the off-grid estimator risks less.
+            favoured = departs[tried] | (small and first.num_pilots < _FEW_PILOTS)
+            better = by_user(gain.mean(1) > torch.where(favoured, -margin, margin))
             chosen = tried[better]
             misses[chosen] = rival[better]
         if len(chosen):

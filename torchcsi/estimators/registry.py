@@ -43,10 +43,6 @@ class Kind:
     whole_band: bool = False
     trained: bool = False
 
-    @property
-    def on_taps(self) -> bool:
-        return not self.whole_band
-
 
 def _in_groups(size: int, make: Callable[[slice], Estimator]) -> Estimator:
     """Runs `make(slots)`, which takes y [groups, T, `size` users, P], on y [B, T, P]."""
@@ -86,6 +82,9 @@ def _white_kalman(told: Told) -> Estimator:
         tap_power=truth.mean_tap_power, correlation=truth.persistence, noise_var=truth.noise_var
     )
 
+
+TRAINING_CHANNELS = 1024
+"""What the trained methods learn from: 512 MiB at the default sizes. More help the mixture."""
 
 GROUPED = ("j-omp", "s-cosamp-shared")
 """The methods that work on whole groups of users."""

@@ -12,7 +12,7 @@ _FALSE_ALARMS = 1e-5  # the chance that noise moves a channel that is already in
 _FALSE_TAPS = 0.1  # allowed once a move is decided, so that weaker paths come along
 _OUTSIDE = 0.05  # share of the energy that a move must bring in
 _SLOTS = 4  # looked at; the matched filter's floor does not fall with more on the same pilots
-_WORK_ENTRIES = 2**22
+_WORK_ENTRIES = 2**22  # of the responses held at once; more only take memory
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ from torchcsi.io.formats.reports_file import FORMAT_VERSION, read_reports, write
 from torchcsi.io.meaning.channel_file import ChannelFile
 
 _USERS = 16  # coded at once; more leave the cache
-_PIECE_ENTRIES = 2**25
+_PIECE_ENTRIES = 2**25  # of the channel read at once: 256 MiB
 
 
 def encode_file(

@@ -26,8 +26,8 @@ from torchcsi.reports.plots import COLOURS, new_figure, save_figure
 from torchcsi.reports.tables import table
 from torchcsi.tensors import abs2, energy
 
-_MOST_ENTRIES = 2**24
-_MOST_SLOTS = 24
+_MOST_ENTRIES = 2**24  # of the channels looked at; more are surer and slower
+_MOST_SLOTS = 24  # likewise
 _SUGGESTED_SLOTS = 4  # enough to show what combining gains, and quick
 _WIDE_BAND = 1200  # subcarriers, above which fewer pilots suffice and more are slow
 _LEAST_CHANGE = 1e-2  # share of the energy; a line of sight turns by less, without any offset

@@ -172,7 +172,7 @@ class _Recovery:
     def _offsets(self, y: Tensor, theta: Operators, found: Estimate) -> Tensor:
         """How late each channel is [B]. One that its taps explain well is not searched."""
         late = torch.zeros_like(y[:, 0, 0].real)
-        suspect = torch.full_like(late, self.kind.on_taps, dtype=torch.bool)
+        suspect = torch.full_like(late, not self.kind.whole_band, dtype=torch.bool)
         if found.noise_var is not None:
             suspect &= found.noise_var.mean(1) >= _UNEXPLAINED * energy(y).mean(1) / y.shape[2]
         if suspect.any():

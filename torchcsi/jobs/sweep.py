@@ -14,6 +14,7 @@ from torchcsi.channels.cell import Cell
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.source import MarkovSource, TensorSource
 from torchcsi.checks import require, require_range
+from torchcsi.estimators.registry import TRAINING_CHANNELS
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.records import identity
 from torchcsi.io.meaning.cells import Channel, cell_of, open_channels
@@ -43,8 +44,7 @@ _PAPER_METHODS = {
     ),
     "rate": ("cosamp@conventional", "s-cosamp", "s-cosamp@differential", "tracker"),
 }
-_SLOTS = 6
-_TRAINING_CHANNELS = 1024  # 512 MiB at the default sizes; more would help the mixture
+_SLOTS = 6  # two periods of the differential scheme
 
 
 def sweep(
@@ -264,7 +264,7 @@ def _training(
     file = open_channels(path, layout, replace(band, num_subcarriers=cell.num_subcarriers))
     if cell.source.size and file.shape[2] == cell.num_antennas:
         scored = cell.source.draw(0, min(cell.source.size, 256), 1, seeded(0)).values[:, 0]
-        ours, theirs = (x.flatten(1) for x in (scored, file.sample(_TRAINING_CHANNELS)))
+        ours, theirs = (x.flatten(1) for x in (scored, file.sample(TRAINING_CHANNELS)))
         step = max(1, ours.shape[1] // 509)
         ours, theirs = (x[:, ::step].to(torch.complex128) for x in (ours, theirs))
         alike = (ours @ theirs.mH).abs().square() / (energy(ours)[:, None] * energy(theirs))
@@ -272,11 +272,11 @@ def _training(
             not (alike > 1 - 1e-9).any(),
             f"{path} holds channels that are also scored; --train-channels must be other ones",
         )
-    return partial(file.sample, _TRAINING_CHANNELS)
+    return partial(file.sample, TRAINING_CHANNELS)
 
 
 def _drawn_apart(cell: Cell, seed: int) -> Tensor:
-    return cell.training_responses(_TRAINING_CHANNELS, seeded(seed))
+    return cell.training_responses(TRAINING_CHANNELS, seeded(seed))
 
 
 def _fingerprint(cell: Cell) -> str:

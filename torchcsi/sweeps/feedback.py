@@ -29,7 +29,7 @@ from torchcsi.sweeps.options import FeedbackOptions
 from torchcsi.sweeps.study import Finished, Samples, Work
 from torchcsi.tensors import energy, seeded, uniform
 
-USERS = 4
+USERS = 4  # served together in the rate
 ECHO, PERFECT = "echo", "unquantised"
 _STREAM = 3  # keeps these draws apart from other sweeps' and from training's
 _ECHO_SLOTS = 12  # that the echo runs for, of which it is scored on the last third; it is slow

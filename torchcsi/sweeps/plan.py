@@ -23,7 +23,7 @@ from torchcsi.sweeps.options import Rivals, Sampling, Sounding
 # it narrower for the same trials, and large ones are quicker a trial.
 _BLOCKS, _LARGEST_BLOCK = 16, 24
 _DEFAULT_TRIALS, _DEFAULT_BLOCK = 24, 8
-_LEAST_BLOCKS = 3
+_LEAST_BLOCKS = 3  # two would make Student's interval three times as wide
 
 
 class Point(NamedTuple):

@@ -108,7 +108,7 @@ class Block:
         for method in methods:
             wanted = self._wanted_slots(self.plan.scores_one_slot(method))
             # An estimator on the taps gets the channel moved into them, and is scored there.
-            block = self._moved if method.kind.on_taps else self
+            block = self if method.kind.whole_band else self._moved
             results[method.name] = (block or self).measure(method, wanted)
         if self.plan.metric == "rate":
             one = all(map(self.plan.scores_one_slot, self.plan.methods))

@@ -8,7 +8,7 @@ from torchcsi.estimators.offgrid.grid import spread_delays
 ATOM_FEATURES, DELAY_FEATURES, ANGLE_FEATURES, SCALAR_FEATURES = 6, 5, 3, 5
 _WIDTH = 16  # of the layers that run on every atom, which take most of the network's time
 _MIXED = 4  # of those channels, the ones that are passed on to the neighbours
-_DELAY_WIDTH = 24
+_DELAY_WIDTH = 24  # of the layers that run once a delay, where width costs little
 
 
 class PowerNetwork(nn.Module):

@@ -8,7 +8,7 @@ from torch import Tensor
 # Slots are stacked while they hold at most this many pilots, for time grows with the cube. It
 # gives four slots at 10% overhead.
 _MOST_PILOTS = 832
-_MOST_SLOTS = 24
+_MOST_SLOTS = 24  # on very few pilots; more help only a user who stands still
 _MOST_REPEATS = 12  # slots on the same pilots, which cost little each
 
 

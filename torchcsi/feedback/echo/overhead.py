@@ -4,7 +4,7 @@ from torchcsi.checks import require, require_range
 from torchcsi.feedback.echo.options import PilotBudget
 from torchcsi.sensing.pilots import usable_subcarriers
 
-DEFAULT_RATIO = 2.0
+DEFAULT_RATIO = 2.0  # P⁰/P; a larger one starts better and leaves the changes fewer pilots
 
 
 def pilot_count(overhead: float, num_subcarriers: int, guard: tuple[int, int]) -> int:

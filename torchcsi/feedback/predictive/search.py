@@ -8,7 +8,7 @@ from torchcsi.feedback.predictive.model import ONE, Model, Past, classes, power,
 STEPS = (16, 108)  # logarithms of the finest and the coarsest step
 _PRICE = 0.09  # of a bit, in squared steps; the best for SGCS with the tables' dead zone
 _PASSES = 2  # of turning the phases and quantising; each adds to the time
-_FINE_ROUNDS = 5
+_FINE_ROUNDS = 5  # each fills the budget more exactly, and codes the report once more
 
 
 def best_report(

@@ -3,6 +3,8 @@
 import codecs
 import csv
 import re
+import unicodedata
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_COMMENT = r"\s*(%|#(?![A-Z/0]+[!?]|N/A))"  # but not a spreadsheet's #DIV/0!
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " "})
 
 
@@ -33,6 +36,7 @@ def is_text(head: bytes) -> bool:
 
 
 def _number(cell: str) -> complex | None:
+    cell = re.sub(r"^\s*\(([0-9.,\s]+)\)\s*$", r"-\1", cell)  # an accountant's minus
     text = re.sub(r"[\s()']|\*(?=[ijIJ])", "", cell).lower().replace(",", ".").replace("+-", "-")
     try:
         return complex(re.sub("i$", "j", text)) if text.strip("ij+-") else None
@@ -40,42 +44,43 @@ def _number(cell: str) -> complex | None:
         return None
 
 
+def _mostly_numbers(row: list[str]) -> bool:
+    filled = [_number(cell) is not None for cell in row if cell.strip()]
+    return any(filled) and 2 * sum(filled) >= len(filled)
+
+
 def _rows(lines: list[str]) -> list[list[str]]:
     """Split at the separator of the last lines; with any but a comma, commas are decimal marks."""
     tail = [line for line in lines if re.search("[0-9]", line)][-3:]
     for separator in ";\t|,":
         rows = list(csv.reader(tail, delimiter=separator))
-        if (
-            sum(
-                len(row) > 1 and all(_number(x) is not None for x in row[1:] if x.strip())
-                for row in rows
-            )
-            > len(rows) // 2
-        ):
+        if sum(len(row) > 1 and _mostly_numbers(row) for row in rows) > len(rows) // 2:
             return list(csv.reader(lines, delimiter=separator))
     return [re.sub(r"\s+([+-])\s+", r"\1", line).split() for line in lines]
 
 
 def text_variables(path: Path) -> list[Variable]:
-    """The table, named "array". Titles, headers, empty rows and a column of names are skipped."""
+    """The table, named "array". Titles, headers, empty rows and columns of words are skipped."""
     require(path.stat().st_size <= MOST_BYTES, f"{path} is too large for a text file (64 MiB)")
-    text = decoded(path.read_bytes()).translate(_SIGNS).rstrip("\x1a")
+    text = unicodedata.normalize("NFKC", decoded(path.read_bytes()))
+    text = text.translate(_SIGNS).rstrip("\x1a")
     in_json = re.match(r'\s*(\{\s*"|\[\s*[\[{])', text)
-    require(
-        not in_json, f"{path} looks like JSON, which is not read; save the array as .npy or CSV"
-    )
-    lines = text.splitlines()
-    table: list[list[complex | None]] = []
-    numbers = []
-    for number, row in enumerate(_rows(lines), 1):
-        cells = [_number(cell) for cell in row]
-        words = [x for x, value in zip(row, cells, strict=True) if value is None and x.strip()]
-        count = sum(x is not None for x in cells)
-        if count > len(words) and not row[0].lstrip().startswith(("#", "%")):
-            table.append(cells)
-            numbers.append(number)
-    require(table, f"{path} is not an array file, and holds no table of numbers")
-    if table[0][0] is None and len(table) > 1 and table[1][0] is not None:
+    require(not in_json, f"{path} looks like JSON, which is not read; save it as .npy or CSV")
+    rows = {
+        number: row
+        for number, row in enumerate(_rows(text.splitlines()), 1)
+        if "".join(row).strip() and not re.match(_COMMENT, row[0])
+    }
+    data = [number for number, row in rows.items() if _mostly_numbers(row)]
+    require(data, f"{path} is not an array file, and holds no table of numbers")
+    width = Counter(len(rows[number]) for number in data).most_common(1)[0][0]
+    # A title may hold a number too, but has words and is narrower than the table.
+    first = next(x for x in data if len(rows[x]) >= width or None not in map(_number, rows[x]))
+    header = next((rows[x] for x in reversed(rows) if x < first), [])
+    last = max(x for x in rows if any(_number(cell) is not None for cell in rows[x]))
+    numbers = [number for number in rows if first <= number <= last]
+    table = [[_number(cell) for cell in rows[number]] for number in numbers]
+    if table[0][0] is None and not rows[first][0].strip() and table[-1][0] is not None:
         table[0][0] = complex("nan")  # the empty corner of numbered rows and columns
     width = max(map(len, table))
     table = [row + [None] * (width - len(row)) for row in table]
@@ -83,6 +88,9 @@ def text_variables(path: Path) -> list[Variable]:
     for number, cells in zip(numbers, table, strict=True):
         for column in (i for i in columns if cells[i] is None):
             raise InputError(f"{path}, line {number}: column {column + 1} is missing or no number")
+    names = [header[i].strip().lower() for i in columns if i < len(header)]
+    if len(columns) == 2 and names[:1] in (["imag"], ["im"], ["imaginary"], ["q"]):
+        columns.reverse()
     values = np.array([[row[i] for i in columns] for row in table])
     values = _without_counter(_without_counter(values).T).T
     values = values if values.imag.any() else values.real

@@ -17,7 +17,7 @@ from torchcsi.sensing.pattern import LearnablePilots
 from torchcsi.sensing.pilots import Pilots, random_pilots
 from torchcsi.tensors import energy, seeded
 
-_COVARIANCE_CHANNELS = 256
+_COVARIANCE_CHANNELS = 256  # more give truer eigenbeams, and take longer to draw
 _RANK_SHARES = (1.0, 0.75, 0.5, 0.375)  # of the antennas, tried as the number of eigenbeams
 
 

@@ -23,7 +23,7 @@ from torchcsi.reports.plots import (
 from torchcsi.reports.tables import table
 from torchcsi.sensing.pattern import LearnablePilots
 
-_RANDOM_DRAWS = 20
+_RANDOM_DRAWS = 20  # more narrow the interval over placements; each is a whole test
 _LEARNED, _RANDOM = "Learned", f"Random placement, mean of {_RANDOM_DRAWS}"
 
 Curves = dict[str, list[Interval]]

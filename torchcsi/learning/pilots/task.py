@@ -24,7 +24,7 @@ from torchcsi.tensors import seeded
 
 BEAMS, _START, _RIVALS, POLISH = range(3, 7)  # streams of draws, after those of the splits
 _STREAM = 1  # keeps these draws apart from a sweep's with the same seed
-_JUDGED_AT_ONCE = 128
+_JUDGED_AT_ONCE = 128  # channels; more only take memory
 
 Nested = tuple[Pilots, Pilots]
 """The pilots of initial and of other slots."""
