@@ -230,6 +230,7 @@ def _panels(workload: Workload, device: torch.device) -> list[Group]:
     for shape, size, overhead in (
         ("2x8x2", 2048, 0.1),
         ("2x8x2", 2048, 0.2),
+        ("4x8x2", 2048, 0.2),
         ("4x16x2", 3300, 0.2),
     ):
         source = SionnaSource(model="uma", array=as_array(shape), num_subcarriers=size)
