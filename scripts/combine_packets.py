@@ -4,6 +4,7 @@ Usage: python scripts/combine_packets.py FILE AXES
 """
 
 import sys
+from typing import Any
 
 import torch
 
@@ -19,5 +20,11 @@ def alone(y: torch.Tensor, theta: list[tc.PilotOperator]) -> tc.Estimate:
 
 
 path, axes = sys.argv[1:]
-options = {"overheads": [0.4], "slots": 8, "warm_up": 4, "fresh_pilots": True, "trials": 12}
+options: dict[str, Any] = {
+    "overheads": [0.4],
+    "slots": 8,
+    "warm_up": 4,
+    "fresh_pilots": True,
+    "trials": 12,
+}
 print(tc.sweep(path, ["angle-delay", alone], axes=axes, reference="alone", seed=100, **options))

@@ -3,6 +3,8 @@
 The truth is the NMSE of the seeds' first blocks together, before any was chosen to go on.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -11,7 +13,7 @@ import torchcsi as tc
 SEEDS, FIRST_TRIALS = range(100, 300), 24
 
 taps = tc.MarkovChannel().sample(1, 1, generator=torch.Generator().manual_seed(100))
-CASES = {
+CASES: dict[str, tuple[Any, str, float, dict[str, Any]]] = {
     "random-phase pilots at 20%": ("paper", "s-cosamp", 0.2, {}),
     "cyclic shifts at 30%": ("paper", "s-cosamp", 0.3, {"symbols": "cyclic-shift"}),
     "one channel at 20%": (torch.fft.fft(taps, 2048), "s-cosamp", 0.2, {}),

@@ -3,6 +3,8 @@
 It needs the extra 'sionna'.
 """
 
+from typing import Any
+
 import torchcsi as tc
 
 for model, array, overhead in (("uma", "2x8x2", 0.1), ("umi", "4x4x2", 0.05)):
@@ -12,7 +14,13 @@ for model, array, overhead in (("uma", "2x8x2", 0.1), ("umi", "4x4x2", 0.05)):
             "blind": tc.AngleDelay(array=array),
             "told": tc.AngleDelay(array=array, noise_var=noise_var),
         }
-        point = {"overheads": [overhead], "snr": snr, "slots": 1, "trials": 200, "seed": 100}
+        point: dict[str, Any] = {
+            "overheads": [overhead],
+            "snr": snr,
+            "slots": 1,
+            "trials": 200,
+            "seed": 100,
+        }
         blind, _ = tc.sweep(model, methods, array=array, reference="told", **point).rows()
         half = (blind["gap_db_high"] - blind["gap_db_low"]) / 2
         print(

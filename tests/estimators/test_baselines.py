@@ -22,6 +22,12 @@ def test_omp_stays_finite_with_as_many_steps_as_pilots():
     assert nmse_db(found, p.h) < 3
 
 
+def test_omp_finds_faint_coefficients_without_noise():
+    p = problem(batch=4)
+    h = p.h * torch.logspace(0, -4, 8)[:, None]
+    assert nmse_db(OMP(sparsity=8 * p.k)(p.theta(h), p.theta).channel, h) < -90
+
+
 def test_joint_omp_beats_omp_when_users_share_support():
     p = problem(count=64, batch=24, seed=4)
     amplitudes = torch.randn(24, 4, 8, 32, generator=rng(), dtype=torch.complex64)

@@ -30,7 +30,7 @@ def test_the_posterior_is_the_dense_one(fresh):
     for t in range(3):
         pilots = tc.random_pilots(8, 5, 8, generator=rng(t * fresh), dtype=y.dtype)
         slot = History.of(y[t], pilots.subcarriers, pilots.symbols)
-        history = slot if history is None else history.followed_by(slot)
+        history = slot if history is None else history.followed_by(slot, 16)
     power = torch.rand(1, 16, 6, generator=rng(), dtype=torch.float64)
     kernel, posterior = time_kernel(power.new_tensor([0.5]), 3), posterior_of(grid, history)
     posterior.assume(power, power.new_tensor([0.3]), history.live)
@@ -85,6 +85,36 @@ def test_packets_with_their_own_phase_and_timing_still_combine_and_the_state_sav
         tc.save_tracker_state(state, tmp_path / "state.npz")
         state = tc.load_tracker_state(tmp_path / "state.npz")
     close(found.response, whole[:, 4], 1e-3)
+
+
+def test_a_large_panel_stacks_only_the_slots_that_fit_in_memory():
+    slots = [tc.random_pilots(3300, 700, 1, generator=rng(t)) for t in range(2)]
+    first, second = (History.of(x.symbols.T[None], x.subcarriers, x.symbols) for x in slots)
+    assert [first.followed_by(second, angles).num_slots for angles in (64, 256)] == [2, 1]
+
+
+def test_a_channel_that_fades_between_slots_still_gains_from_its_powers():
+    paths = plane_waves(8, antennas=8, size=128, delays=(0,))[:, 0]
+    paths = paths * torch.exp(
+        -2j * np.pi * torch.arange(8)[:, None, None] * torch.arange(128) / 150
+    )
+    gains = torch.randn(4, 6, 8, generator=rng(), dtype=paths.dtype) / 8**0.5
+    response = torch.einsum("btp,pmn->btmn", gains, paths)
+    y, theta = sounded(response, 32)
+    alone = tc.AngleDelay()(y[:, 3:, None], theta).response[:, :, 0]
+    tracked = tc.AngleDelay()(y, theta).response[:, 3:]
+    assert tc.nmse_db(tracked, response[:, 3:]) < tc.nmse_db(alone, response[:, 3:])
+
+
+def test_one_tap_on_an_uncalibrated_array_is_found_from_few_pilots():
+    gains = torch.randn(4, 1, 48, 1, generator=rng(), dtype=torch.complex64)
+    response = gains.expand(-1, 3, -1, 96)
+    theta = [
+        tc.PilotOperator(tc.random_pilots(96, 32, 48, generator=rng(t)), 24) for t in (1, 2, 3)
+    ]
+    y = torch.stack([x.sample(response[:, 0]) for x in theta], 1)
+    found = tc.AngleDelay()(tc.add_noise(y, 0.48, generator=rng(9)), theta).response
+    assert tc.nmse_db(found[:, 2], response[:, 2]) < -12
 
 
 def test_a_mixture_beats_one_covariance_on_users_of_several_kinds():

@@ -13,6 +13,7 @@ from torchcsi.tensors import abs2, energy
 
 _GROWTH = 16  # rows added to the factor at once: fewer copy more often, more multiply zeros
 _ROUNDING = 64  # times the precision: the share of y's energy that a perfect fit seems to leave
+_NEAR = 0.25  # share of a column's energy outside the span of the chosen ones
 _HUGE = 1e18  # a column's squared length that takes it out of every later solve
 
 
@@ -82,8 +83,12 @@ class OMP(SlotEstimator):
             cross = gram.entries(picks, pick)
             overlap = torch.linalg.solve_triangular(lower, cross[..., None], upper=False)[:, :k, 0]
             fresh = cross[:, k : k + 1].real - energy(overlap)[:, None]
-            # A column inside the span of the others adds nothing, nor does one after a perfect fit.
-            useful = (fresh > 16 * gram.least_ridge) & (left[:live] > exhausted[:live])
+            # A column inside the span of the others adds nothing; one near it, after a perfect
+            # fit, only amplifies rounding.
+            doubtful = left[:live] < exhausted[:live]
+            useful = fresh > torch.where(
+                doubtful, _NEAR * gram.blocks.mean_power, 16 * gram.least_ridge
+            )
             length = fresh.where(useful, _HUGE).sqrt()
             lower[:, k, :k], lower[:, k, k : k + 1] = overlap.conj(), length
             found = gradient.gather(1, pick) * (useful / length)

@@ -70,7 +70,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         history = slot._replace(y=scaled)
         period = alias_period(slot.subcarriers, slot.symbols, theta.num_subcarriers)
         if state is not None:
-            history = state.history.followed_by(history)
+            history = state.history.followed_by(history, grid.steering.shape[1])
             posterior = posterior_of(grid, history)
             for rows in _runs(past.scale > 0, posterior):
                 noise = self._given_noise(past.scale[rows] * level)

@@ -9,6 +9,7 @@ from torch import Tensor
 # gives four slots at 10% overhead.
 _MOST_PILOTS = 832
 _MOST_SLOTS = 24  # on very few pilots; more help only a user who stands still
+_MOST_TABLE = 2**28  # pilots squared times angles, which is about 1.2 GiB
 _MOST_REPEATS = 12  # slots on the same pilots, which cost little each
 
 
@@ -53,8 +54,8 @@ class History(NamedTuple):
         """The history of the given users."""
         return self._replace(y=self.y[rows], live=self.live[rows])
 
-    def followed_by(self, new: "History") -> "History":
-        """With one more slot, and without those that no longer fit."""
+    def followed_by(self, new: "History", angles: int) -> "History":
+        """With one more slot, and without those that no longer fit on a grid of `angles`."""
         joined = History(
             torch.cat([self.y, new.y], 2),
             torch.cat([self.subcarriers, new.subcarriers]),
@@ -67,7 +68,8 @@ class History(NamedTuple):
         sizes = torch.bincount(joined.slot).flip(0).cumsum(0)
         # A second slot is worth twice the limit: without it nothing would be carried over.
         count = max(int((sizes <= _MOST_PILOTS).sum()), 1 + int(sizes[1] <= 2 * _MOST_PILOTS))
-        return _last(joined, min(count, _MOST_SLOTS))
+        roomy = int((sizes.square() * angles <= _MOST_TABLE).sum())
+        return _last(joined, max(1, min(count, roomy, _MOST_SLOTS)))
 
 
 def _last(history: History, count: int) -> History:
