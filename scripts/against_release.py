@@ -1,6 +1,6 @@
 """Times the off-grid estimators against the angle-delay of release 1c948b6, on the same draws.
 
-Run it in a git checkout, with the extra 'sionna'.
+The quicker of two calls counts. Run it in a git checkout, with the extra 'sionna'.
 """
 
 import subprocess
@@ -13,15 +13,17 @@ import torch
 import torchcsi as tc
 from torchcsi.channels.sionna import SionnaSource
 
-USERS = 32
+USERS = 24
 TIMED = """
 import sys, time, torch, torchcsi as tc
 h, y, index, symbols = torch.load(sys.argv[1], weights_only=True)
 estimator, theta = eval(sys.argv[2]), tc.PilotOperator(tc.Pilots(index, symbols, 2048), 64)
-estimator(y[:1], theta)
-start = time.perf_counter()
-found = estimator(y, theta)
-print((time.perf_counter() - start) / len(y), tc.nmse_db(found.response, h))
+times = []
+for _ in range(2):
+    start = time.perf_counter()
+    found = estimator(y, theta)
+    times.append(time.perf_counter() - start)
+print(min(times) / len(y), tc.nmse_db(found.response, h))
 """
 
 root, rng = Path(__file__).parent.parent, torch.Generator().manual_seed(100)

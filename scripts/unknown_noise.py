@@ -7,8 +7,10 @@ from typing import Any
 
 import torchcsi as tc
 
-for model, array, overhead in (("uma", "2x8x2", 0.1), ("umi", "4x4x2", 0.05)):
-    for snr in (0, 10, 20, 30):
+CASES = (("uma", "2x8x2", 0.1, (0, 10, 20, 30)), ("umi", "4x4x2", 0.05, (0, 30)))
+
+for model, array, overhead, snrs in CASES:
+    for snr in snrs:
         noise_var = tc.noise_variance(snr, num_antennas=32, channel_power=1)
         methods = {
             "blind": tc.AngleDelay(array=array),

@@ -31,8 +31,12 @@ class Atoms:
 
     def __init__(self, grid: Grid, subcarriers: Tensor, symbols: Tensor) -> None:
         self.grid, self.subcarriers, self.symbols = grid, subcarriers, symbols
-        self._beams = symbols.unflatten(1, (-1, len(grid.steering))) @ grid.steering
-        energy = abs2(self._beams).sum((0, 1))[:, None]
+        panels, (steering, self._weights) = (
+            symbols.unflatten(1, (-1, len(grid.steering))),
+            grid.fewest_angles(),
+        )
+        self._beams = panels.detach() @ steering
+        energy = abs2(panels @ grid.steering).sum((0, 1))[:, None]
         self.energy = energy.clamp(min=_UNLIT * float(energy.detach().mean()))
 
     def spread(self, values: Tensor) -> Tensor:
@@ -53,7 +57,7 @@ class Atoms:
     def covariance(self, power: Tensor) -> Tensor:
         """The lower triangle [B, n, n] of Φ·diag(γ)·Φᴴ for powers γ [B, A, D]."""
         size = len(self.subcarriers)
-        spectrum = torch.fft.rfft(power, 2 * self.grid.num_subcarriers)
+        spectrum = torch.fft.rfft(self._weights @ power, 2 * self.grid.num_subcarriers)
         # Transposed, so that the result is in the column-major order that LAPACK works in.
         out = spectrum.new_zeros(len(power), size * size + 1)
         for lags, places, products in self._table:
@@ -66,7 +70,7 @@ class Atoms:
         """aᴴ·matrix·a of each atom, summed over polarisations: Hermitian [B, n, n] to [B, A, D]."""
         size = self.grid.num_subcarriers
         flat = matrix.mT.flatten(1)
-        spectrum = matrix.new_zeros(len(matrix), len(self.energy), size + 1)
+        spectrum = matrix.new_zeros(len(matrix), len(self._weights), size + 1)
         for lags, places, products in self._table:
             entries = flat.index_select(1, places.clamp(max=flat.shape[1] - 1)).T.conj()
             entries = entries.resolve_conj().unflatten(0, products.shape[:2]).contiguous()
@@ -74,12 +78,13 @@ class Atoms:
         # The triangle holds a pair at lag zero once, and the diagonal has no mirror image.
         diagonal = matrix.diagonal(dim1=1, dim2=2).real @ abs2(self._beams).sum(1)
         spectrum[..., 0] = 2 * spectrum[..., 0].real - diagonal
-        return torch.fft.irfft(spectrum, 2 * size, norm="forward")[..., :delays].clamp(min=0)
+        by_delay = torch.fft.irfft(spectrum, 2 * size, norm="forward")[..., :delays]
+        return (self._weights.T @ by_delay).clamp(min=0)
 
     @cached_property
     def _table(self) -> list[tuple[slice, Tensor, Tensor]]:
         """For each run of lags: the pairs' places in the matrix, and their products of b."""
-        index, beams = self.subcarriers, self._beams.detach()
+        index, beams = self.subcarriers, self._beams
         size, angles = len(index), beams.shape[2]
         require_memory(
             f"the covariance table of {size} pilots and {angles} angles",

@@ -25,11 +25,7 @@ class Grid:
         self.device, self.real = like.device, like.real.dtype
         sizes = (array.columns, array.rows)
         self.shape = tuple(2 * size if size > 1 else 1 for size in sizes)
-        factors = [
-            phasors(self._steps(size)[:, None] * self._steps(steps) / steps, like.dtype)
-            for size, steps in zip(sizes, self.shape, strict=True)
-        ]
-        self.steering = torch.kron(*factors)
+        self.steering = self._steering(self.shape, like.dtype)
         column, row = (self._steps(steps)[::2].long() for steps in self.shape)
         self.orthogonal = (column[:, None] * self.shape[1] + row).flatten()
 
@@ -58,6 +54,27 @@ class Grid:
     def overlap(self) -> Tensor:
         """[A, A]: the squared cosine between two angles' steering vectors."""
         return (self.steering.mH @ self.steering / len(self.steering)).abs().square()
+
+    def fewest_angles(self) -> tuple[Tensor, Tensor]:
+        """Steering [R·C, J] on the fewest angles that make any covariance, and weights [J, A].
+
+        Powers γ on the grid give the same covariance as weights·γ on those angles, because a
+        side of n elements has only 2n - 1 distances.
+        """
+        sizes = (self.array.columns, self.array.rows)
+        fewest, weights = tuple(2 * size - 1 for size in sizes), []
+        for count, steps in zip(fewest, self.shape, strict=True):
+            apart = self._steps(count)[:, None] / count - self._steps(steps) / steps
+            distances = self._steps(count) - count // 2
+            weights.append((2 * torch.pi * apart[..., None] * distances).cos().mean(2))
+        return self._steering(fewest, self.steering.dtype), torch.kron(*weights).to(self.real)
+
+    def _steering(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        factors = [
+            phasors(self._steps(size)[:, None] * self._steps(steps) / steps, dtype)
+            for size, steps in zip((self.array.columns, self.array.rows), shape, strict=True)
+        ]
+        return torch.kron(*factors)
 
     def _steps(self, count: int) -> Tensor:
         return torch.arange(count, dtype=torch.float64, device=self.device)
