@@ -76,7 +76,11 @@ def test_every_method_runs_and_the_oracle_bounds_them(run, tmp_path, fresh):
 def test_a_method_meets_the_same_draws_whatever_runs_beside_it(run, tmp_path):
     run("nmse", *ONE_POINT, "--methods", "s-cosamp", "--out", tmp_path / "alone")
     run("nmse", *ONE_POINT, "--methods", "ls", "s-cosamp", "--out", tmp_path / "both")
-    assert np.array_equal(errors(tmp_path / "alone")[0], errors(tmp_path / "both")[1])
+    alone, both = (
+        json.loads((tmp_path / name / "nmse.json").read_text())["points"][0]["samples"]
+        for name in ("alone", "both")
+    )
+    assert alone["s-cosamp"] == both["s-cosamp"]
 
 
 def test_rate_stays_below_perfect_csit_and_reports_the_overhead(run, tmp_path):

@@ -17,9 +17,6 @@ _WORK_ENTRIES = 2**21  # of the temporaries in one product; more leave the cache
 _FEW_TAPS = 24
 _PAIRED_ROWS = 32  # fewer leave the tiles of tap pairs mostly empty
 _GRIDDED_ROWS = 64  # from which the non-uniform FFT repays its table
-_DIRECT_UNKNOWNS = 400  # up to which Cholesky is quicker than iterating, for one sample
-_WEAKEST_PIVOT = 1e-2  # share of a column's energy outside the span of those before it
-_DIRECT_LOAD = 0.75  # unknowns a pilot; above it the factor loses the minimum-norm solution
 
 
 class ToeplitzGram(Gram):
@@ -30,8 +27,8 @@ class ToeplitzGram(Gram):
 
     def __init__(self, symbols: Tensor, fourier: Tensor, beams: Tensor, turns: Tensor) -> None:
         super().__init__(symbols, fourier, beams)
-        self._turns, self._num_rows = turns, int((symbols != 0).any(1).sum())
-        self.rows = self.power.new_full((1,), self._num_rows)
+        self._turns = turns
+        self.rows = (symbols != 0).any(1).sum()[None].to(self.power.dtype)
         self.filled = torch.zeros_like(self.rows)
         self.num_taps = fourier.shape[1]
 
@@ -121,8 +118,8 @@ class ToeplitzGram(Gram):
 
     def block(self, taps: Tensor) -> Tensor:
         """The dense Gram matrix [K·M, K·M] of the taps [K], ordered by tap and then beam."""
-        blocks = self._lags_transposed[taps - taps[:, None]]
-        return blocks.transpose(1, 2).flatten(2).flatten(0, 1).T
+        blocks = self.lags[taps[:, None] - taps]
+        return blocks.transpose(1, 2).flatten(2).flatten(0, 1)
 
     def chunk_rows(self, support: Tensor) -> int:
         entries = self.num_taps * len(self.beams)
@@ -138,24 +135,9 @@ class ToeplitzGram(Gram):
     def _to_taps(self, bins: Tensor) -> Tensor:
         return torch.fft.ifft(bins, dim=1, norm="forward")[:, : self.num_taps]
 
-    def _solve_directly(self, rhs: Tensor, taps: Tensor, ridge: Tensor) -> Tensor | None:
-        """One sample [K, M]; None if the pilots leave its system close to singular."""
-        system = self.block(taps)
-        system.diagonal().add_(ridge.expand(rhs.shape).flatten())
-        lower, failed = torch.linalg.cholesky_ex(system)
-        if failed | (lower.diagonal().real.amin() < (_WEAKEST_PIVOT * self.mean_power) ** 0.5):
-            return None
-        half = torch.linalg.solve_triangular(lower, rhs.reshape(-1, 1), upper=False)
-        return torch.linalg.solve_triangular(lower.mH, half, upper=True).reshape(rhs.shape)
-
     def _solve_packed(
         self, rhs: Tensor, taps: Tensor, valid: Tensor, ridge: Tensor, misfit: Tensor, tol: Tensor
     ) -> Tensor:
-        if len(rhs) == 1 and rhs.numel() <= min(_DIRECT_UNKNOWNS, _DIRECT_LOAD * self._num_rows):
-            solution = self._solve_directly(rhs[0], taps[0], ridge[0])
-            if solution is not None:
-                return solution[None]
-
         def by_columns(x: Tensor, ridge: Tensor, forward: Tensor, inverse: Tensor) -> Tensor:
             return torch.bmm(inverse, self._mix(torch.bmm(forward.mT, x))).addcmul_(ridge, x)
 
