@@ -66,6 +66,24 @@ def test_the_panels_shape_helps_wherever_the_delays_lie(kind, late):
     assert str(likeliest_array(response[:, 0])) == "4x4x2"
 
 
+def test_a_strong_late_path_does_not_push_the_early_ones_out_of_the_window():
+    early = panel(users=3, rows=2, paths=12, size=1024)
+    response = early + 0.8 * panel(users=3, rows=2, paths=1, size=1024, late=35)
+    y, theta = sounded(response, 160)
+    assert tc.nmse_db(tc.AngleDelay(array="2x4x2")(y, theta).response, response) < -14
+
+
+@pytest.mark.parametrize(("snr", "paths", "loss"), [(0, 3, 0.5), (30, 20, 1.5)])
+def test_not_being_told_the_noise_costs_little(snr, paths, loss):
+    response = panel(users=8, paths=paths)
+    y, theta = sounded(response, 160, snr=snr)
+    blind, told = (
+        tc.nmse_db(tc.AngleDelay(array="4x4x2", noise_var=x)(y, theta).response, response)
+        for x in (None, tc.noise_variance(snr, 32, 1))
+    )
+    assert blind < told + loss and told < -6
+
+
 def test_a_users_antennas_gain_from_sharing_powers():
     response = panel(1, antennas=4)
     y, theta = sounded(response, 48)

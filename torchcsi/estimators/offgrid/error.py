@@ -11,6 +11,9 @@ from torchcsi.tensors import energy, phasors, seeded, uniform
 # The real error over the model's, whose powers were fitted to the same pilots.
 # Measured on UMa and UMi at 5% to 20% overhead: in a first slot, and with several.
 _CALIBRATION = (1.1, 0.9)
+# The first holds for 150 pilots. Fewer are fitted more closely, by the cube root of their number
+# over the range that was measured.
+_TYPICAL_PILOTS, _MEASURED_PILOTS = 150, (100, 400)
 _FLOORS = 1.5  # times the least power, up to which an atom counts as lying on the floor
 
 
@@ -42,7 +45,7 @@ def expected_error(posterior: Posterior) -> Tensor:
         y[:, rows] += seen.sum(1)
     alpha = posterior.solve((y * posterior.live[:, posterior.slot])[:, None])
     miss = grid.to_band(posterior.gains(alpha))[:, 0] - response
-    factor = torch.where(posterior.live.sum(1) > 1, _CALIBRATION[1], _CALIBRATION[0]).to(
-        power.dtype
-    )
+    pilots = min(max(len(posterior.slot) / slots, _MEASURED_PILOTS[0]), _MEASURED_PILOTS[1])
+    first = _CALIBRATION[0] * (_TYPICAL_PILOTS / pilots) ** (1 / 3)
+    factor = torch.where(posterior.live.sum(1) > 1, _CALIBRATION[1], first).to(power.dtype)
     return factor * energy(miss, 2) / grid.num_subcarriers

@@ -7,6 +7,7 @@ which is quicker depends on whether the pilots change from slot to slot.
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -37,6 +38,10 @@ class Evidence(NamedTuple):
     found_noise: Tensor
     expected_noise: Tensor
     pilots: Tensor
+
+    def load(self, noise: Tensor) -> Tensor:
+        """The share [B] of the pilots that the atoms take up under the noise σ² [B]."""
+        return 1 - noise * self.expected_noise / self.pilots.clamp(min=1)
 
 
 class Posterior(ABC):
@@ -116,6 +121,15 @@ class Posterior(ABC):
         """[B, S, S]; times its transpose it is K."""
         values, vectors = torch.linalg.eigh(self.kernel)
         return vectors * values.clamp(min=0).sqrt()[:, None]
+
+    @cached_property
+    def halves(self) -> list["Posterior"]:
+        """Of one slot: the models of the lower and of the upper half of its pilots, each alone."""
+        parts = zip(self.subcarriers.chunk(2), self.symbols.chunk(2), strict=True)
+        return [
+            Stacked(self.atoms.grid, History.of(symbols.new_ones(1, 1, len(index)), index, symbols))
+            for index, symbols in parts
+        ]
 
     def solver(self) -> Callable[[Tensor], Tensor]:
         """`solve` as it is now, whatever is assumed later."""

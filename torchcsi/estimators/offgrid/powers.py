@@ -19,7 +19,7 @@ from torchcsi.estimators.offgrid.posterior import Evidence
 ROUNDS = 7  # twelve fitted more of the noise on CDL
 LEAST_NOISE = 1e-4  # share of the received power, below which single precision breaks down
 FIRST_NOISE = 0.12  # share of the received power that the learned estimator starts from
-_FIRST_NOISE = 0.4  # and this rule, in which the noise falls more readily than it rises
+_FIRST_NOISE = 0.2  # and this rule, in which the noise falls more readily than it rises
 
 _ANGLE_STEPS, _CLUSTER_SHARE, _NEXT_DELAY = 0.68, 0.042, 0.3  # the pool's size
 # Exponents on an atom's pool, its angle, the envelope of its delay, and the whole grid.
@@ -28,14 +28,18 @@ _STEP = (1.4, 0.35, 0.5, -1.2)
 _SHRINK = (-0.53, -0.3, 0.6)  # nats a round: at first, added over the rounds, in the last one
 _SMOOTHING, _SEPARATING = 0.11, 0.09  # pulls towards the neighbours and the marginals' product
 _FLOOR = 2.6e-3  # an atom's least received energy, over the noise; a path regrows from there
-_NOISE_STEP, _NOISE_LIFT, _NOISE_LOAD = 1.39, 0.42, 0.14  # the lift stops the grid absorbing it
-_LOUD_LIFT = 0.5  # added as noise nears the whole power, where the grid absorbs most of it
+# The noise's exponent, and a lift in nats a round that stops the grid absorbing the noise: its
+# base, its slope with the load, and that slope's rise as the noise nears the whole power. These
+# four are from a search on UMa from 0 to 30 dB; a smaller exponent leaves weak clusters as noise.
+_NOISE_STEP, _NOISE_LIFT, _NOISE_LOAD, _LOUD_LOAD = 2.4, 1.0, -0.25, 4.0
+_STEADY_STEP = 1.39  # the exponent with equal powers, and in later slots
 # Equal powers pool all angles, so they bear larger steps (2.2 diverged) and a lower floor.
 _FLAT_SHARPENING, _FLAT_STEP, _FLAT_SHRINK = 4.0, 1.6, -0.12
 _FLAT_FIRST_NOISE, _FLAT_NOISE_LIFT, _FLAT_FLOOR = 0.15, 0.1, 0.1
 # A later slot repeats most of the pilots, so it moves the powers less. Its lift leaves the noise
 # unbiased on UMa at 3 km/h.
-_LATER_STEP, _LATER_SHRINK, _LATER_LIFT = 0.6, -0.18, 0.8
+_LATER_STEP, _LATER_SHRINK, _LATER_DAMPING = 0.6, -0.18, 0.8
+_LATER_LIFT, _LATER_LOAD, _LATER_LOUD = 0.42, 0.14, 0.5
 
 
 class Prior(NamedTuple):
@@ -49,6 +53,18 @@ class Prior(NamedTuple):
 def log_ratio(found: Tensor, expected: Tensor) -> Tensor:
     """log(found/expected), zero where both are."""
     return ((found + 1e-12) / (expected + 1e-12)).log()
+
+
+def _noise_change(prior: Prior, evidence: Evidence, later: bool) -> Tensor:
+    """In nats, [B]."""
+    load, loud = evidence.load(prior.noise), prior.noise.clamp(max=1)
+    excess = log_ratio(evidence.found_noise, evidence.expected_noise)
+    if later:
+        lift = _LATER_LIFT + _LATER_LOAD * load + _LATER_LOUD * loud
+        lift = lift.where(~prior.flat, _FLAT_NOISE_LIFT)
+        return _STEADY_STEP * excess + lift * (load + _LATER_DAMPING * (1 - load))
+    change = _NOISE_STEP * excess + _NOISE_LIFT + (_NOISE_LOAD + _LOUD_LOAD * loud) * load
+    return change.where(~prior.flat, _STEADY_STEP * excess + _FLAT_NOISE_LIFT)
 
 
 class PowerRule:
@@ -100,12 +116,7 @@ class PowerRule:
             change = log_ratio(found.sum(1, keepdim=True), expected.sum(1, keepdim=True))
             level = power * (step * (_FLAT_STEP * change + _FLAT_SHRINK)).exp()
             new = torch.where(flat[:, None, None], level, new)
-        load = 1 - noise * evidence.expected_noise / evidence.pilots.clamp(min=1)
-        lift = torch.where(flat, _FLAT_NOISE_LIFT, _NOISE_LIFT + _NOISE_LOAD * load)
-        lift = lift + _LOUD_LIFT * noise.clamp(max=1) * ~flat
-        if turn is None:
-            lift = lift * (load + _LATER_LIFT * (1 - load))
-        change = _NOISE_STEP * log_ratio(evidence.found_noise, evidence.expected_noise) + lift
+        change = _noise_change(prior, evidence, turn is None)
         new_noise = (noise * (step * change.clamp(-3, 3)).exp()).clamp(min=LEAST_NOISE)
         level = noise.where(~flat, _FLAT_FLOOR * noise)
         return Prior(self.floored(new, level, inside), new_noise, flat)

@@ -13,6 +13,7 @@ from torchcsi.tensors import abs2
 _BAND_SHARE = 0.1  # of the circle that a window covers at least; UMa users reach about 9%
 _FALSE_ALARMS = 1e-3  # the chance that noise alone widens a window, which doubles the time
 _RIVAL = 1.5  # times the hinted window's peak, for a peak elsewhere to move the window
+_LATE_PEAK = 0.6  # of the hinted window, up to which a peak leaves it where it is
 _FAINT, _BUSY = 4.0, 0.15  # the SNR of a faint path, and the share of taps that have one
 _FAINT_MARGIN = 4.0  # nats by which faint paths must favour another window over the hinted one
 _MARGIN = 8  # taps kept free beside a delay that is taken in
@@ -98,6 +99,8 @@ def locate(atoms: Atoms, y: Tensor, num_taps: int, period: int) -> Window:
     best, peak = level.max(1)
     hinted = level.roll(early // 2, 1)[:, : early // 2 + min(num_taps, width - early)].amax(1)
     moved = (best > 1) & ((best > _RIVAL * hinted) | (hinted < 1))
+    # The strongest path may come late, after many weaker ones that do not stand out alone.
+    moved &= ((peak + early) % size > _LATE_PEAK * width) | ((peak + early) % size < early)
     start = torch.where(moved, peak - width // 4, -early) % size
     if period == size and (faint := best <= 1).any():
         start[faint] = _faint_start(atoms, y[faint], width, -early) % size
