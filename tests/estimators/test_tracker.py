@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from problems import PAPER, close, problem
+from problems import PAPER, close, problem, rng
 
 import torchcsi
 from torchcsi import InputError, OracleKalman, SCoSaMP, Tracker, nmse_db
@@ -82,3 +82,15 @@ def test_a_step_leaves_its_state_unchanged():
     state = stream(p.y[:, :2], p.theta)[1]
     first, second = (stream(p.y[:, 2:], p.theta, state)[0].channel for _ in range(2))
     assert torch.equal(first, second)
+
+
+@pytest.mark.parametrize("fresh", [False, True])
+def test_too_few_pilots_are_not_taken_for_enough_when_they_repeat(fresh):
+    h = torch.zeros(6, 1, 32, 64, dtype=torch.complex64)
+    h[..., ::8] = torch.randn(6, 1, 32, 8, generator=rng(), dtype=h.dtype)
+    draws = (torchcsi.random_pilots(2048, 205, 32, generator=rng(t * fresh)) for t in range(5))
+    theta = [torchcsi.PilotOperator(pilots, 64) for pilots in draws]
+    y = torchcsi.add_noise(torch.cat([x(h) for x in theta], 1), 0.256, generator=rng(9))
+    found = Tracker()(y, theta)
+    error = (found.channel - h)[:, 2:].abs().square().sum()
+    assert 0.5 < found.error_var[:, 2:].sum() / error < 2

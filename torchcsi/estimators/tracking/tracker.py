@@ -27,6 +27,8 @@ _LEAST_DRIFT = 1e-7  # keeps the variances of a static channel above rounding er
 # A slot has its own gain if |gain - 1|² passes the first and leaves no more than the second
 # unexplained, or its own phase past the third, in radians. Lower ones mistake drift for offsets.
 _CLEAR_CHANGE, _UNEXPLAINED, _CLEAR_TURN = 0.05, 0.05, 0.4
+_SHARP_PILOTS = 0.85  # share that counts when unknowns are as many; the rest drowns in noise
+_STEP_SLACK = 2.0  # by which a tap's squared step may fall short of the mean one by chance
 _NEW_TAP_PENALTY = 1.5  # nats, for fitting a new tap's power to the data that judges it
 _REPLACED_TAP_PENALTY = 5.0  # nats; lower lets noise wipe a tap's memory, higher holds stale ones
 
@@ -98,7 +100,9 @@ class Tracker(RecursiveEstimator[TrackerState]):
             f"this slot needs {list(shape)} {y.dtype} on {y.device}",
         )
         level = peak(y)
-        past = self._aligned(state, gram, level.where(level > 0, state.scale))
+        # Other symbols give other beams, except cyclic shifts, which so count as repeated.
+        repeats = torch.equal(state.beams, gram.beams.expand_as(state.beams))
+        past = self._aligned(state, gram, level.where(level > 0, state.scale), repeats)
         past = _turned(past, gram, theta, y / level.where(level > 0, 1)[:, None])
         mean, variance = self._predict(past, past.drift.value)
         rounds, missed = torch.zeros_like(level, dtype=torch.long), torch.zeros_like(level)
@@ -107,7 +111,7 @@ class Tracker(RecursiveEstimator[TrackerState]):
         rows = rows_where(level > 0)
         if len(rows):
             problem = Regression.of(gram, y[rows] / level[rows, None], _TOLERANCE)
-            self._absorb(problem, take(past, rows), rows, belief, rounds, missed)
+            self._absorb(problem, take(past, rows), rows, belief, rounds, missed, repeats)
         on = belief.active[..., None]
         estimate = Estimate(
             gram.to_antennas(belief.mean * on),
@@ -118,13 +122,15 @@ class Tracker(RecursiveEstimator[TrackerState]):
         )
         return rescale(estimate, belief.scale), belief
 
-    def _aligned(self, state: TrackerState, gram: Gram, scale: Tensor) -> TrackerState:
+    def _aligned(
+        self, state: TrackerState, gram: Gram, scale: Tensor, repeats: bool
+    ) -> TrackerState:
         """The state in this slot's units and beams, with given parameters filled in."""
         ratio = torch.where(state.scale > 0, state.scale / scale, 1).clamp(1e-6, 1e6)
         mean = state.mean * ratio[:, None, None]
         variance = state.variance * ratio.square()[:, None, None]
         beams = gram.beams.expand_as(state.beams)
-        if not torch.equal(state.beams, beams):
+        if not repeats:
             turn = state.beams.mT @ gram.beams.conj()
             mean, variance = mean @ turn, variance @ abs2(turn)
         noise = state.log_noise._replace(value=state.log_noise.value + 2 * ratio.log())
@@ -153,8 +159,9 @@ class Tracker(RecursiveEstimator[TrackerState]):
         belief: TrackerState,
         rounds: Tensor,
         missed: Tensor,
+        repeats: bool,
     ) -> None:
-        """Run the rounds, and write each user's outcome into `rows` of the last three."""
+        """Run the rounds, and write the outcomes into `rows` of `belief`, `rounds` and `missed`."""
         gram = problem.gram
         fit = problem.evaluate(belief.mean[rows] * past.active[..., None], past.active)
         information = gram.power.expand(len(rows), 1, -1)
@@ -174,6 +181,8 @@ class Tracker(RecursiveEstimator[TrackerState]):
             done |= index == _MAX_ROUNDS - 1
             finished = rows_where(done)
             if len(finished):
+                if repeats:
+                    variance = variance.maximum(_unseen(past, fit, used, gram))
                 outcome = self._posterior(past, fit, variance, used, prior)
                 put(belief, rows[finished], take(outcome, finished))
                 rounds[rows[finished]], missed[rows[finished]] = index + 1, prior.missed[finished]
@@ -273,6 +282,18 @@ class Tracker(RecursiveEstimator[TrackerState]):
             drift=learned.drift,
             transitions=COUNT_MEMORY * past.transitions + counts * was_on.any(1, keepdim=True),
         )
+
+
+def _unseen(past: TrackerState, fit: Fit, used: _Prior, gram: Gram) -> Tensor:
+    """The variance [B, L, M] that stays where there are more unknowns than pilots.
+
+    A diagonal covariance takes repeated pilots for new ones. But a variance falls, on average, by
+    no more than the squared step of its mean, and on repeated pilots the mean stands still.
+    """
+    unknowns = fit.support.sum(1)[:, None, None] * len(gram.beams) / len(gram.rows)
+    blind = past.power[..., None] * (1 - _SHARP_PILOTS * gram.rows / unknowns.clamp(min=1))
+    moved = abs2(fit.taps - used.mean).mean(2, keepdim=True)
+    return blind.minimum(used.variance - _STEP_SLACK * moved) * (used.choice == _CARRIED)[..., None]
 
 
 def _turned(past: TrackerState, gram: Gram, theta: PilotOperator, y: Tensor) -> TrackerState:
