@@ -14,6 +14,8 @@ from torchcsi.estimators.offgrid.filter import GridFilter
 from torchcsi.estimators.offgrid.state import AngleDelayState
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 
+_OPTIMISM = 1.3  # of the shipped weights, measured on UMa and UMi at 5% to 20% overhead
+
 
 class LearnedEstimator(nn.Module):
     """`AngleDelay` with a small network in place of its rule for the first slot's powers.
@@ -69,6 +71,5 @@ class LearnedEstimator(nn.Module):
         return self._filter(y).step(y, theta, state)
 
     def _filter(self, y: Tensor) -> GridFilter:
-        return GridFilter(
-            self.rounds.to(y.device), self.array, self.noise_var, self.user_antennas, rescales=True
-        )
+        settings = (self.array, self.noise_var, self.user_antennas)
+        return GridFilter(self.rounds.to(y.device), *settings, rescales=True, optimism=_OPTIMISM)

@@ -5,10 +5,10 @@ from torch import Tensor, nn
 
 from torchcsi.estimators.offgrid.grid import spread_delays
 
-ATOM_FEATURES, DELAY_FEATURES, ANGLE_FEATURES, SCALAR_FEATURES = 6, 5, 3, 5
-_WIDTH = 16  # of the layers that run on every atom, which take most of the network's time
-_MIXED = 4  # of those channels, the ones that are passed on to the neighbours
-_DELAY_WIDTH = 24  # of the layers that run once a delay, where width costs little
+ATOM_FEATURES, DELAY_FEATURES, ANGLE_FEATURES, SCALAR_FEATURES = 4, 5, 3, 5
+_WIDTH = 8  # of the layers that run on every atom, which take most of the network's time
+_MIXED = 2  # of those channels, the ones that are passed on to the neighbours
+_DELAY_WIDTH = 24  # of the layers that run once a delay or an angle, where width costs little
 
 
 class PowerNetwork(nn.Module):
@@ -87,4 +87,6 @@ class PowerNetwork(nn.Module):
 
 
 def _perceptron(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, outputs))
+    return nn.Sequential(
+        nn.Linear(inputs, _DELAY_WIDTH), nn.SiLU(), nn.Linear(_DELAY_WIDTH, outputs)
+    )

@@ -21,14 +21,14 @@ from torchcsi.tensors import abs2, energy
 # sinc² at one and three half taps: how much of an atom its neighbours in delay repeat.
 _DELAY_OVERLAP = (0.405, 0.0, 0.045)
 _LEVEL = 0.25  # brings logarithms of powers near the range of the other features
+# Above so many pilots, all solves but the last take each half of the band alone. That takes a
+# third of a solve's time and costs about half a dB.
+_MANY_PILOTS = 300
 
 
-def num_solves(pilots: int, training: bool) -> int:
-    """Few pilots need more rounds to find the paths, and make each one cheap.
-
-    With many, leaving out one of training's four costs 0.8 dB on UMa and saves 30% of the time.
-    """
-    return 3 + training if pilots > 300 else 6 if pilots > 150 else 7
+def num_solves(pilots: int) -> int:
+    """Few pilots need more rounds to find the paths, and make each one cheap."""
+    return 3 if pilots > _MANY_PILOTS else 6 if pilots > 150 else 7
 
 
 class UnrolledRounds(nn.Module):
@@ -38,11 +38,9 @@ class UnrolledRounds(nn.Module):
         super().__init__()
         # Both start as the Bayesian rule; see `_features` for the order.
         with torch.random.fork_rng(devices=[]):
-            self.start = PowerNetwork(
-                (0, 2.2, 0, 0, 0, 0), (0, 2.5, 0, 0, 0), (1.9, 0, 0), (0,) * 5
-            )
+            self.start = PowerNetwork((0, 2.2, 0, 0), (0, 2.5, 0, 0, 0), (1.9, 0, 0), (0,) * 5)
             self.update = PowerNetwork(
-                (0, 1.4, 0, 0, 0, 0), (0, 0.5, 0, 0, 0), (0.35, 0, 0), (-1.2, 0, 0, 0, -0.3)
+                (0, 1.4, 0, 0), (0, 0.5, 0, 0, 0), (0.35, 0, 0), (-1.2, 0, 0, 0, -0.3)
             )
 
     def forward(
@@ -50,7 +48,7 @@ class UnrolledRounds(nn.Module):
     ) -> tuple[Prior, Tensor]:
         """As `FirstSlot` describes."""
         atoms, (_, _, count), delays = posterior.atoms, y.shape, inside.shape[2]
-        rule, solves = PowerRule(atoms.grid, atoms.energy), num_solves(count, self.training)
+        rule, solves = PowerRule(atoms.grid, atoms.energy), num_solves(count)
         matched = abs2(atoms.correlate(y, delays)).sum(2).mean(1) / atoms.energy * inside
         noise = torch.ones_like(matched[:, 0, 0])
         even = torch.ones_like(matched) * inside
@@ -59,7 +57,9 @@ class UnrolledRounds(nn.Module):
         power, noise = rule.shared_out(change, inside, count), FIRST_NOISE * louder.exp()
         for left in reversed(range(solves)):
             noise = noise.clamp(LEAST_NOISE, 10) if known is None else known
-            alpha = _solve(posterior, y, power, noise)
+            parts = posterior.halves if left and count > _MANY_PILOTS else [posterior]
+            pairs = zip(parts, y.chunk(len(parts), 2), strict=True)
+            alpha = torch.cat([_solve(*pair, power, noise) for pair in pairs], 2)
             if left == 0:
                 break
             found = power * abs2(atoms.correlate(alpha, delays)).sum(2).mean(1)
@@ -129,16 +129,11 @@ def _features(
     def level(x: Tensor) -> Tensor:
         return _LEVEL * (x + 1e-4).log()
 
-    def wide(x: Tensor) -> Tensor:
-        return spread_delays(rule.bell @ x, 0.8, 0.4)
-
     near = rule.pool(found), rule.pool(expected)
     atom = [
         0.5 * log_ratio(found + 0.1 * expected, expected),
         log_ratio(*near),
-        log_ratio(*map(wide, near)),
         level(received),
-        level(rule.pool(received)),
         level(near[1]),
     ]
     by_delay = [x.sum(1, keepdim=True) for x in (found, expected, received)]

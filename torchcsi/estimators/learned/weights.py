@@ -11,7 +11,7 @@ from torch import nn
 
 from torchcsi.checks import InputError, require
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).with_name("weights.npz")
 
 _KIND = "torchcsi learned estimator"

@@ -31,10 +31,8 @@ class Atoms:
 
     def __init__(self, grid: Grid, subcarriers: Tensor, symbols: Tensor) -> None:
         self.grid, self.subcarriers, self.symbols = grid, subcarriers, symbols
-        panels, (steering, self._weights) = (
-            symbols.unflatten(1, (-1, len(grid.steering))),
-            grid.fewest_angles(),
-        )
+        panels = symbols.unflatten(1, (-1, len(grid.steering)))
+        steering, self._weights = grid.fewest_angles
         self._beams = panels.detach() @ steering
         energy = abs2(panels @ grid.steering).sum((0, 1))[:, None]
         self.energy = energy.clamp(min=_UNLIT * float(energy.detach().mean()))

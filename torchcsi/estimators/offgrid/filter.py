@@ -41,7 +41,8 @@ It leaves the posterior factored under that prior.
 class GridFilter(RecursiveEstimator[AngleDelayState]):
     """See `AngleDelay` for the attributes in the middle.
 
-    With `rescales`, `first_slot` gets only the ratio of powers to noise right.
+    With `rescales`, `first_slot` gets only the ratio of powers to noise right. `optimism` is its
+    real error over the one that its powers imply, beyond that of the Bayesian rule.
     """
 
     first_slot: FirstSlot
@@ -49,6 +50,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
     noise_var: float | None
     user_antennas: int
     rescales: bool = False
+    optimism: float = 1.0
 
     def chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
         require(
@@ -163,7 +165,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             )
             if not whole:
                 return Outcome(belief, response, zero)
-            found = Outcome(belief, response, size * expected_error(posterior))
+            found = Outcome(belief, response, self.optimism * size * expected_error(posterior))
             if turn == 0:
                 outcome = found
             else:

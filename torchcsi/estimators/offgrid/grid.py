@@ -4,6 +4,8 @@ An atom's delay counts in half taps from the start of a window of D such steps. 
 [..., A angles, D]; gains are [..., Q polarisations, A, D].
 """
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -55,6 +57,7 @@ class Grid:
         """[A, A]: the squared cosine between two angles' steering vectors."""
         return (self.steering.mH @ self.steering / len(self.steering)).abs().square()
 
+    @cached_property
     def fewest_angles(self) -> tuple[Tensor, Tensor]:
         """Steering [R·C, J] on the fewest angles that make any covariance, and weights [J, A].
 
