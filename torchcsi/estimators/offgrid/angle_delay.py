@@ -21,8 +21,8 @@ from torchcsi.tensors import abs2, put, rows_where, take
 # fit more noise. At 0.05 an uncalibrated UMa panel lost 1.7 dB, and a calibrated one gained none.
 _ANGLES_WORTH = 0.2
 # Nats a pilot that equal powers gain over white noise by chance, as they do at 0 dB SNR. They are
-# favoured by no more than they gain beyond that.
-_CHANCE_GAIN = 0.3
+# favoured by no more than they gain beyond that; below it they must win by the rest.
+_CHANCE_GAIN = 0.42
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +109,7 @@ def _first_slot(
     if len(unclear):
         level, level_cost = learn(unclear, True)
         gain = y.shape[1] - level_cost / count  # white noise of unit power costs one nat a value
-        margin = (gain - _CHANCE_GAIN).clamp(0, _ANGLES_WORTH)
+        margin = (gain - _CHANCE_GAIN).clamp(max=_ANGLES_WORTH)
         better = rows_where(level_cost < cost[unclear] + margin * count)
         put(prior, unclear[better], take(level, better))
         posterior.assume_one_slot(prior.power, prior.noise)

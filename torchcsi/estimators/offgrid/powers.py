@@ -31,7 +31,8 @@ _FLOOR = 2.6e-3  # an atom's least received energy, over the noise; a path regro
 # The noise's exponent, and a lift in nats a round that stops the grid absorbing the noise: its
 # base, its slope with the load, and that slope's rise as the noise nears the whole power. These
 # four are from a search on UMa from 0 to 30 dB; a smaller exponent leaves weak clusters as noise.
-_NOISE_STEP, _NOISE_LIFT, _NOISE_LOAD, _LOUD_LOAD = 2.4, 1.0, -0.25, 4.0
+_NOISE_STEP, _NOISE_LIFT, _NOISE_LOAD, _LOUD_LOAD = 2.4, 1.0, -0.25, 4.5
+_MOST_NOISE = 0.6  # share of the received power; the lift would take it past the whole
 _STEADY_STEP = 1.39  # the exponent with equal powers, and in later slots
 # Equal powers pool all angles, so they bear larger steps (2.2 diverged) and a lower floor.
 _FLAT_SHARPENING, _FLAT_STEP, _FLAT_SHRINK = 4.0, 1.6, -0.12
@@ -64,6 +65,7 @@ def _noise_change(prior: Prior, evidence: Evidence, later: bool) -> Tensor:
         lift = lift.where(~prior.flat, _FLAT_NOISE_LIFT)
         return _STEADY_STEP * excess + lift * (load + _LATER_DAMPING * (1 - load))
     change = _NOISE_STEP * excess + _NOISE_LIFT + (_NOISE_LOAD + _LOUD_LOAD * loud) * load
+    change = change.minimum((_MOST_NOISE / prior.noise).log())
     return change.where(~prior.flat, _STEADY_STEP * excess + _FLAT_NOISE_LIFT)
 
 
