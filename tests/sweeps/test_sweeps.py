@@ -168,6 +168,8 @@ def test_a_design_is_used_at_unit_power_and_must_fit(run, refused, tmp_path):
         pilots.symbols.mul_(8)
     close(*found)
     assert rows(tmp_path)[0]["overhead"] == "0.5"
+    run("nmse", *ONE_POINT, *flags, "--figures", "overhead")
+    close(errors(tmp_path), found[0])
     assert "N = 128, M = 8, but this run has N = 2048" in refused("nmse", *flags)
 
 

@@ -212,9 +212,10 @@ def _curves(
         curves = {"snr": grid, "overhead": by_overhead * wanted}
     else:
         figures = ("snr", "overhead") if points["figures"] is None else points["figures"]
+        repeated = design is not None and "snr" in figures  # a design has one overhead
         curves = {
             "snr": [Point(level, overhead, digital) for level in snrs] * ("snr" in figures),
-            "overhead": by_overhead * ("overhead" in figures and design is None),
+            "overhead": by_overhead * ("overhead" in figures and not repeated),
             "bits": [Point(snr, overhead, count) for count in sorted(set(points["bits"]))],
         }
     return {name: curve for name, curve in curves.items() if curve}
