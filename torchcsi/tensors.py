@@ -1,6 +1,8 @@
 """Small tensor helpers that every layer uses."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property, wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +10,19 @@ import torch
 from torch import Tensor
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
+Value = TypeVar("Value")
+
+
+def lasting_property(method: Callable[[Any], Value]) -> "cached_property[Value]":
+    """A cached property that autograd may use, even if it was first asked for in inference mode."""
+
+    @wraps(method)
+    def outside(self: Any) -> Value:
+        grad = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(grad):
+            return method(self)
+
+    return cached_property(outside)
 
 
 def abs2(x: Tensor) -> Tensor:
@@ -46,6 +61,11 @@ def top_mask(scores: Tensor, count: Tensor) -> Tensor:
     order = scores.topk(int(count.max().clamp(max=scores.shape[-1])), dim=-1).indices
     chosen = torch.arange(order.shape[-1], device=scores.device) < count[:, None]
     return torch.zeros_like(scores, dtype=torch.bool).scatter(-1, order, chosen)
+
+
+def circular_sums(x: Tensor, width: int) -> Tensor:
+    """The sum of `width` entries from each one on, round the last axis."""
+    return torch.cat([x, x[..., : width - 1]], -1).unfold(-1, width, 1).sum(-1)
 
 
 def take(record: Record, rows: Tensor) -> Record:

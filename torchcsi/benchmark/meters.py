@@ -47,6 +47,9 @@ class _ProductCounter(TorchDispatchMode):
     flops = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.overloadpacket is torch.ops.aten.matmul:  # inference mode leaves it whole
+            with self:
+                return func.decompose(*args)
         if func.overloadpacket in (torch.ops.aten.mm, torch.ops.aten.bmm):
             self.flops += args[0].numel() * args[1].shape[-1] * (8 if args[0].is_complex() else 2)
         return func(*args, **(kwargs or {}))

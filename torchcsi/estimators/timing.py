@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcsi.estimators.greedy.tap_rules import noise_threshold
 from torchcsi.sensing.operator import Operators, slot_operator
-from torchcsi.tensors import abs2, peak
+from torchcsi.tensors import abs2, circular_sums, peak
 
 _FINENESS = 8  # points a tap
 _FALSE_ALARMS = 1e-5  # the chance that noise moves a channel that is already in place
@@ -32,7 +32,7 @@ def delay_offset(y: Tensor, theta: Operators) -> Tensor:
 
     def in_windows(false_alarms: float) -> tuple[Tensor, Tensor]:
         excess = (level - 1) * (level > noise_threshold(looks.to(level), size, false_alarms))
-        return excess, torch.cat([excess, excess[:, : taps - 1]], 1).unfold(1, taps, 1).sum(2)
+        return excess, circular_sums(excess, taps)
 
     (_, sure), (excess, held) = in_windows(_FALSE_ALARMS), in_windows(_FALSE_TAPS)
     offsets = torch.zeros_like(level[:, 0])

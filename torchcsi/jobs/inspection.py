@@ -24,7 +24,7 @@ from torchcsi.io.meaning.guess import guess_layout
 from torchcsi.io.meaning.options import FileOptions
 from torchcsi.reports.plots import COLOURS, new_figure, save_figure
 from torchcsi.reports.tables import table
-from torchcsi.tensors import abs2, energy
+from torchcsi.tensors import abs2, circular_sums, energy
 
 _MOST_ENTRIES = 2**24  # of the channels looked at; more are surer and slower
 _MOST_SLOTS = 24  # likewise
@@ -156,7 +156,7 @@ def _findings(profile: Profile, taps: int) -> list[str]:
     if len(profile.correlation) > 1:
         lines.append(f"Correlation from slot to slot: {float(profile.correlation[1]):.4f}")
     size = len(profile.delay)
-    held = torch.cat([profile.delay, profile.delay[: taps - 1]]).unfold(0, taps, 1).sum(1)
+    held = circular_sums(profile.delay, taps)
     if inside + early < 0.9 <= held.max():
         late = (int(profile.delay.argmax()) + size // 2) % size - size // 2
         return [*lines, f"Delay offset: the peak is at tap {late}; it is found from the pilots"]

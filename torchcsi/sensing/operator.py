@@ -1,7 +1,6 @@
 """The sensing operator Θ of equations (1) and (2)."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from torchcsi.sensing.pilots import Pilots
 from torchcsi.solvers.gram import Gram
 from torchcsi.solvers.split import split_gram
 from torchcsi.solvers.toeplitz import ToeplitzGram
-from torchcsi.tensors import phasors
+from torchcsi.tensors import lasting_property, phasors
 
 
 class PilotOperator:
@@ -77,7 +76,7 @@ class PilotOperator:
             self._casts[key] = PilotOperator(self.pilots.to(*key), self.num_taps)
         return self._casts[key]
 
-    @cached_property
+    @lasting_property
     def fourier(self) -> Tensor:
         """exp(-j2π·k_p·l/N), [P pilots, L taps]."""
         index = self.pilots.subcarriers
@@ -89,7 +88,7 @@ class PilotOperator:
     def _turns(self) -> Tensor:
         return self.pilots.subcarriers.double() / self.num_subcarriers
 
-    @cached_property
+    @lasting_property
     def antenna_gram(self) -> ToeplitzGram:
         """ΘᴴΘ over the antennas, for the solvers."""
         return self._gram_of(self.pilots.symbols.detach())
@@ -103,7 +102,7 @@ class PilotOperator:
         identity = torch.eye(self.num_antennas, dtype=symbols.dtype, device=symbols.device)
         return ToeplitzGram(symbols, self.fourier, identity, self._turns)
 
-    @cached_property
+    @lasting_property
     def beam_gram(self) -> Gram:
         """ΘᴴΘ in the basis in which it solves quickest, for the solvers."""
         symbols = self.pilots.symbols.detach()

@@ -37,36 +37,43 @@ def conjugate_gradients(
     residual = as_real(rhs, 2).clone()
     direction = residual * scaling
     x, solution = torch.zeros_like(residual), torch.zeros_like(residual)
-    rho = torch.linalg.vecdot(residual, direction)
+    misfit, tolerance = misfit[:, None], tolerance[:, None]
+    rho = _dot(residual, direction)
     floor = rho * (4 * eps) ** 2
     running = rho > 0
     rows = torch.arange(len(rhs), device=rhs.device)
+    count = len(rhs)
     for step in range(MAX_STEPS):
-        image = as_real(apply(torch.view_as_complex(direction.view(-1, *shape, 2)), *parameters), 2)
-        alpha = running * rho / torch.linalg.vecdot(direction, image).clamp(min=tiny)
-        x.addcmul_(alpha[:, None], direction)
-        residual.addcmul_(alpha[:, None], image, value=-1)
+        image = apply(direction.view(rhs.dtype).view(-1, *shape), *parameters)
+        image = image.reshape(count, -1).view(direction.dtype)
+        alpha = (running * rho).div_(_dot(direction, image).clamp_(min=tiny))
+        x.addcmul_(alpha, direction)
+        residual.addcmul_(alpha, image, value=-1)
         gain = alpha * rho
         misfit = misfit - gain
         scaled = residual * scaling
-        rho, previous = torch.linalg.vecdot(residual, scaled), rho
-        running = (gain > (tolerance * misfit).clamp(min=0)) & (rho > floor)
+        rho, previous = _dot(residual, scaled), rho
+        running = (gain > (tolerance * misfit).clamp_(min=0)) & (rho > floor)
         # A sample that has stopped stands still, so looking less often only saves waits.
-        looks = step > 0 and (step % 2 or len(rows) > _FEW_ROWS)
-        remaining = int(running.sum()) if looks else len(rows)
+        looks = step > 0 and (step % 2 or count > _FEW_ROWS)
+        remaining = int(running.sum()) if looks else count
         if remaining == 0:
             break
-        beta = running * rho / previous.clamp(min=tiny)
-        direction = scaled.addcmul_(beta[:, None], direction)
-        if remaining <= 0.7 * len(rows):
+        beta = (running * rho).div_(previous.clamp_(min=tiny))
+        direction = scaled.addcmul_(beta, direction)
+        if remaining <= 0.7 * count:
             solution[rows] = x
-            keep = rows_where(running)
+            keep, count = rows_where(running[:, 0]), remaining
             x, residual, direction, scaling = _rows(keep, x, residual, direction, scaling)
             rho, floor, misfit, tolerance = _rows(keep, rho, floor, misfit, tolerance)
             rows, running = _rows(keep, rows, running)
             parameters = _rows(keep, *parameters)
     solution[rows] = x
     return torch.view_as_complex(solution.view(-1, *shape, 2))
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1, keepdim=True)
 
 
 def _rows(keep: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:

@@ -5,14 +5,13 @@ the solvers a channel is [B, L taps, M beams]; the public layout is [..., M ante
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchcsi.tensors import abs2
+from torchcsi.tensors import abs2, lasting_property
 
-_CACHE_ROWS = 128  # samples solved at once on a CPU; see `chunk_rows`
+_CACHE_ROWS = 129  # samples solved at once on a CPU; not 2ⁿ, a stride that slows the FFT by half
 
 
 class Gram(ABC):
@@ -93,7 +92,7 @@ class Gram(ABC):
         """[B, L, M beams] to [B, M antennas, L]."""
         return (x @ self.beams.T).mT
 
-    @cached_property
+    @lasting_property
     def unfitted(self) -> tuple[Tensor, Tensor]:
         """`information` of a fit without taps, for a batch of one."""
         return self.information(self.power.new_zeros(1, 1), self.power.new_ones(1, 1, 1))

@@ -1,7 +1,5 @@
 """ΘᴴΘ for any pilots: block Toeplitz in the tap index, so block diagonal after a 2L-point DFT."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -10,13 +8,19 @@ from torchcsi.solvers.cg import conjugate_gradients
 from torchcsi.solvers.gram import Gram, packed_supports
 from torchcsi.solvers.gridding import WIDTH, Gridding
 from torchcsi.solvers.tap_pairs import TapPairs
-from torchcsi.tensors import as_real, phasors
+from torchcsi.tensors import as_real, lasting_property, phasors
 
 _WORK_ENTRIES = 2**21  # of the temporaries in one product; more leave the cache
 # Up to this many taps, a product with their DFT columns is quicker than an FFT.
 _FEW_TAPS = 24
+_DENSE_BLOCKS = 4  # times L; up to so many tap pairs, a dense matrix beats the 2L small products
 _PAIRED_ROWS = 32  # fewer leave the tiles of tap pairs mostly empty
 _GRIDDED_ROWS = 64  # from which the non-uniform FFT repays its table
+
+
+def _fft_rows(x: Tensor) -> int:
+    """Samples of [B, L, M] to transform at once; odd, since a stride of 2ⁿ thrashes the cache."""
+    return (max(2, _WORK_ENTRIES // (16 * x[0].numel())) - 1) | 1
 
 
 class ToeplitzGram(Gram):
@@ -32,7 +36,7 @@ class ToeplitzGram(Gram):
         self.filled = torch.zeros_like(self.rows)
         self.num_taps = fourier.shape[1]
 
-    @cached_property
+    @lasting_property
     def lags(self) -> Tensor:
         """[2L, M, M]: entry (l - l') mod 2L is the block of ΘᴴΘ at taps l and l'."""
         symbols, size = self.symbols, self.symbols.shape[1]
@@ -43,27 +47,27 @@ class ToeplitzGram(Gram):
         )
         return torch.cat([blocks, torch.zeros_like(blocks[:1]), blocks[1:].flip(0).mH])
 
-    @cached_property
+    @lasting_property
     def _orthogonal(self) -> bool:
         """Whether the columns of one tap are."""
         return bool((self.lags[0] - self.power.diag()).abs().max() <= self.least_ridge)
 
-    @cached_property
+    @lasting_property
     def _lags_transposed(self) -> Tensor:
         return self.lags.mT.contiguous()
 
-    @cached_property
+    @lasting_property
     def _spectrum(self) -> Tensor:
         return torch.fft.fft(self.lags.mT, dim=0, norm="forward").contiguous()
 
-    @cached_property
+    @lasting_property
     def _dft(self) -> tuple[Tensor, Tensor]:
         """Rows [L, 2L] of the DFT and of its conjugate."""
         index = torch.arange(2 * self.num_taps, device=self.fourier.device)
         turns = (index[: self.num_taps, None] * index).double() / len(index)
         return phasors(turns, self.fourier.dtype), phasors(-turns, self.fourier.dtype)
 
-    @cached_property
+    @lasting_property
     def _real_fourier(self) -> tuple[Tensor, Tensor]:
         """Symbols [P, M] with the middle tap's phase, and cosines over sines [2·(L//2 + 1), P].
 
@@ -75,7 +79,7 @@ class ToeplitzGram(Gram):
         symbols = (self.symbols * self.fourier[:, middle, None]).conj().resolve_conj()
         return symbols, torch.cat([offsets.real, offsets.imag])
 
-    @cached_property
+    @lasting_property
     def _gridding(self) -> Gridding | None:
         """Where it is accurate enough, and quicker than the plain sum."""
         if self.symbols.dtype != torch.complex64 or self.num_taps < 4 * WIDTH:
@@ -86,7 +90,7 @@ class ToeplitzGram(Gram):
     def correlate(self, y: Tensor) -> Tensor:
         if len(y) >= _GRIDDED_ROWS and self._gridding is not None:
             out = y.new_empty(len(y), self.num_taps, len(self.beams))
-            step = max(1, _WORK_ENTRIES // (16 * out[0].numel()))
+            step = _fft_rows(out)
             for target, part in zip(out.split(step), y.split(step), strict=True):
                 self._gridding.correlate(part, target)
             return out
@@ -103,7 +107,7 @@ class ToeplitzGram(Gram):
 
     def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
         if support is None:
-            step = max(1, _WORK_ENTRIES // (16 * x[0].numel()))
+            step = _fft_rows(x)
             if len(x) > step:
                 return torch.cat([self.product(part) for part in x.split(step)])
             return self._to_taps(self._mix(self._to_bins(x))).contiguous()
@@ -117,9 +121,12 @@ class ToeplitzGram(Gram):
         return out
 
     def block(self, taps: Tensor) -> Tensor:
-        """The dense Gram matrix [K·M, K·M] of the taps [K], ordered by tap and then beam."""
-        blocks = self.lags[taps[:, None] - taps]
-        return blocks.transpose(1, 2).flatten(2).flatten(0, 1)
+        """The dense Gram matrix [..., K·M, K·M] of the taps [..., K], by tap and then beam."""
+        size = len(self.beams)
+        lag = (taps[..., :, None, None] - taps[..., None, None, :]) % len(self.lags)
+        rows = lag * size + torch.arange(size, device=taps.device)[:, None]
+        entries = self.lags.view(-1, size).index_select(0, rows.flatten())
+        return entries.view(*taps.shape[:-1], -1, taps.shape[-1] * size)
 
     def chunk_rows(self, support: Tensor) -> int:
         entries = self.num_taps * len(self.beams)
@@ -141,6 +148,9 @@ class ToeplitzGram(Gram):
         def by_columns(x: Tensor, ridge: Tensor, forward: Tensor, inverse: Tensor) -> Tensor:
             return torch.bmm(inverse, self._mix(torch.bmm(forward.mT, x))).addcmul_(ridge, x)
 
+        def by_matrix(x: Tensor, matrix: Tensor) -> Tensor:
+            return torch.bmm(x.view(len(x), 1, -1), matrix).view(x.shape)
+
         plans: dict[int, TapPairs] = {}
 
         def by_pairs(x: Tensor, ridge: Tensor, taps: Tensor, valid: Tensor) -> Tensor:
@@ -157,6 +167,10 @@ class ToeplitzGram(Gram):
         power = torch.where(ridge > self.least_ridge, self.power, self.mean_power)
         scaling = valid[..., None] / (power + ridge)
         ridge = ridge.to(rhs.dtype)
+        if taps.numel() * taps.shape[1] <= _DENSE_BLOCKS * self.num_taps:
+            matrix = self.block(taps)
+            matrix.diagonal(dim1=1, dim2=2).add_(ridge.expand_as(rhs).flatten(1))
+            return conjugate_gradients(by_matrix, (matrix.mT,), rhs, scaling, misfit, tol)
         if taps.shape[1] > _FEW_TAPS:
             return conjugate_gradients(by_fft, (ridge, taps), rhs, scaling, misfit, tol)
         # Pairs cost K² blocks against the DFT's 2L, but need a batch that fills their tiles.

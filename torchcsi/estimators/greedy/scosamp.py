@@ -96,7 +96,15 @@ class SCoSaMP(SlotEstimator):
         self, y: Tensor, gram: Gram, *told: Tensor, likely: Tensor | None = None
     ) -> Estimate:
         """The algorithm itself, on y [B, P] of unit peak; `told` may hold the sparsity [B]."""
+        best, iterations = self._iterate(y, gram, told, likely)
+        # Copies, because tensors from inference mode cannot be changed or differentiated through.
+        rest = (best.support, iterations, best.error_var, best.noise_var)
+        return Estimate(gram.to_antennas(best.taps), *(x if x is None else x.clone() for x in rest))
 
+    @torch.inference_mode()  # one channel is many small operations, and each is quicker in it
+    def _iterate(
+        self, y: Tensor, gram: Gram, told: tuple[Tensor, ...], likely: Tensor | None
+    ) -> tuple[_Iterate, Tensor]:
         def judge(fit: Fit, last: Verdict | None, rows: Tensor) -> Verdict:
             if told:
                 return judge_by_count(fit, gram, told[0][rows], self.score)
@@ -151,5 +159,4 @@ class SCoSaMP(SlotEstimator):
             else:
                 better, best = rows_where(improved), best._replace(taps=best.taps.contiguous())
                 put(best, rows[better], take(_Iterate.of(fit, verdict), better))
-        channel = gram.to_antennas(best.taps)
-        return Estimate(channel, best.support, iterations, best.error_var, best.noise_var)
+        return best, iterations

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcsi.estimators.greedy.tap_rules import noise_threshold
 from torchcsi.estimators.offgrid.atoms import Atoms
-from torchcsi.tensors import abs2
+from torchcsi.tensors import abs2, circular_sums
 
 _BAND_SHARE = 0.1  # of the circle that a window covers at least; UMa users reach about 9%
 _FALSE_ALARMS = 1e-3  # the chance that noise alone widens a window, which doubles the time
@@ -72,7 +72,7 @@ def _faint_start(atoms: Atoms, y: Tensor, width: int, hinted: int) -> Tensor:
     nats = looks * (power * _FAINT / (1 + _FAINT) - math.log1p(_FAINT))
     nats = nats.logsumexp(1) - math.log(power.shape[1]) + math.log(_BUSY / (1 - _BUSY))
     nats = torch.nn.functional.softplus(nats)
-    held = torch.cat([nats, nats[:, : width - 1]], 1).unfold(1, width, 1).sum(2)
+    held = circular_sums(nats, width)
     best, start = held.max(1)
     inside = torch.arange(width, device=y.device)
     weights = nats.gather(1, (start[:, None] + inside) % nats.shape[1]).square()

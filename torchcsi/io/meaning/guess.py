@@ -50,7 +50,7 @@ def _repeats(values: np.ndarray, axis: int, band: int) -> bool:
 
 
 def _rigidity(values: np.ndarray, slots: int, ports: int, band: int) -> float:
-    """From 0 to 1: how alike neighbouring `ports` change from one slot to the next."""
+    """From -1 to 1: how alike neighbouring `ports` change from one slot to the next."""
     lines = np.moveaxis(values, (slots, ports, band), (0, 1, -1))
     change = lines[1:] * lines[:-1].conj()
     apart = (change[:, 1:] * change[:, :-1].conj()).sum(-1)
