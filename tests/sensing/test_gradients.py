@@ -46,6 +46,14 @@ def test_gradcheck_of_the_unrolled_estimator(tiny):
     assert gradcheck(lambda y, c: unrolled(y, tiny.of(c), 2).channel, inputs, fast_mode=True)
 
 
+@pytest.mark.parametrize("first", [tc.SCoSaMP(), tc.CoSaMP(sparsity=4)])
+def test_a_pursuit_leaves_its_result_and_the_operator_fit_for_autograd(tiny, first):
+    found = first(tiny.y.detach(), tiny.theta)
+    assert not any(x.is_inference() for x in vars(found).values() if x is not None)
+    unrolled = tc.UnrolledSCoSaMP(depth=2, temperature=0.7, ridge=0.1, tolerance=0)
+    assert gradcheck(lambda y: unrolled(y, tiny.theta, 2).channel, (tiny.y,), fast_mode=True)
+
+
 def test_gradcheck_of_the_mask():
     logits = torch.randn(9, generator=rng(), dtype=torch.float64).requires_grad_()
     assert soft_mask(logits, 4, 0.5).sum().item() == pytest.approx(4)

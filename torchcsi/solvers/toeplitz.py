@@ -126,7 +126,7 @@ class ToeplitzGram(Gram):
         lag = (taps[..., :, None, None] - taps[..., None, None, :]) % len(self.lags)
         rows = lag * size + torch.arange(size, device=taps.device)[:, None]
         entries = self.lags.view(-1, size).index_select(0, rows.flatten())
-        return entries.view(*taps.shape[:-1], -1, taps.shape[-1] * size)
+        return entries.view(*taps.shape[:-1], *2 * [taps.shape[-1] * size])
 
     def chunk_rows(self, support: Tensor) -> int:
         entries = self.num_taps * len(self.beams)

@@ -98,8 +98,9 @@ class SCoSaMP(SlotEstimator):
         """The algorithm itself, on y [B, P] of unit peak; `told` may hold the sparsity [B]."""
         best, iterations = self._iterate(y, gram, told, likely)
         # Copies, because tensors from inference mode cannot be changed or differentiated through.
-        rest = (best.support, iterations, best.error_var, best.noise_var)
-        return Estimate(gram.to_antennas(best.taps), *(x if x is None else x.clone() for x in rest))
+        channel = gram.to_antennas(best.taps)
+        found = (channel, best.support, iterations, best.error_var, best.noise_var)
+        return Estimate(*(x.clone() if x is not None and x.is_inference() else x for x in found))
 
     @torch.inference_mode()  # one channel is many small operations, and each is quicker in it
     def _iterate(
