@@ -290,7 +290,8 @@ def _unseen(past: TrackerState, fit: Fit, used: _Prior, gram: Gram) -> Tensor:
     A diagonal covariance takes repeated pilots for new ones. But a variance falls, on average, by
     no more than the squared step of its mean, and on repeated pilots the mean stands still.
     """
-    unknowns = fit.support.sum(1)[:, None, None] * len(gram.beams) / len(gram.rows)
+    taps = fit.support.sum(1, dtype=gram.rows.dtype)[:, None, None]
+    unknowns = taps * len(gram.beams) / len(gram.rows)
     blind = past.power[..., None] * (1 - _SHARP_PILOTS * gram.rows / unknowns.clamp(min=1))
     moved = abs2(fit.taps - used.mean).mean(2, keepdim=True)
     return blind.minimum(used.variance - _STEP_SLACK * moved) * (used.choice == _CARRIED)[..., None]
