@@ -66,6 +66,13 @@ def test_the_panels_shape_helps_wherever_the_delays_lie(kind, late):
     assert str(likeliest_array(response[:, 0])) == "4x4x2"
 
 
+def test_the_learned_estimator_does_not_lean_on_the_hinted_window():
+    response = panel(users=4, paths=12, size=512)
+    estimator = tc.LearnedEstimator(array="4x4x2")
+    errors = [tc.nmse_db(estimator(*sounded(response, 150, x)).response, response) for x in (8, 64)]
+    assert max(errors) < -13
+
+
 def test_a_strong_late_path_does_not_push_the_early_ones_out_of_the_window():
     early = panel(users=3, rows=2, paths=12, size=1024)
     response = early + 0.8 * panel(users=3, rows=2, paths=1, size=1024, late=35)
@@ -159,7 +166,7 @@ def test_the_learned_estimators_gradient_is_right():
 
     (gradient,) = torch.autograd.grad(loss(y.requires_grad_()), y)
     change = (loss(y + step) - loss(y - step)).item() / 2
-    assert (gradient.conj() * step).real.sum().item() == pytest.approx(change, rel=0.1)
+    assert (gradient.conj() * step).real.sum().item() == pytest.approx(change, rel=1e-3)
 
 
 def test_weights_of_another_kind_are_refused(tmp_path):

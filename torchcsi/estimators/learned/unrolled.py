@@ -101,14 +101,13 @@ def _expected(posterior: Posterior, power: Tensor, noise: Tensor) -> tuple[Tenso
     crowd = (
         spread_delays(atoms.grid.overlap @ own, *_DELAY_OVERLAP) / atoms.grid.array.polarisations
     )
-    with torch.no_grad():
-        level = torch.zeros_like(noise)
-        for _ in range(4):  # Newton's method on log t
-            t = level.exp()
-            rest = (t[:, None, None] * crowd).add_(1).reciprocal_()
-            taken = own * rest
-            total, slope = (x.sum((1, 2)) + noise * count for x in (taken, taken * rest))
-            level = level + ((count / (t * total)).log() * total / slope).clamp(-3, 3)
+    level = torch.zeros_like(noise)
+    for _ in range(4):  # Newton's method on log t
+        t = level.exp()
+        rest = (t[:, None, None] * crowd).add_(1).reciprocal_()
+        taken = own * rest
+        total, slope = (x.sum((1, 2)) + noise * count for x in (taken, taken * rest))
+        level = level + ((count / (t * total)).log() * total / slope).clamp(-3, 3)
     t = level.exp().minimum(noise.reciprocal())
     return own / (t.reciprocal()[:, None, None] + crowd), t * count
 

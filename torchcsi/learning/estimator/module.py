@@ -10,7 +10,9 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from torchcsi.channels.cell import Cell
+from torchcsi.channels.multipath import delayed
 from torchcsi.estimators.learned.estimator import LearnedEstimator
+from torchcsi.estimators.offgrid.window import early_taps
 from torchcsi.feedback.echo.overhead import pilot_count
 from torchcsi.io.formats.records import plain
 from torchcsi.learning.options import EstimatorOptions
@@ -40,7 +42,7 @@ class Problem(NamedTuple):
 
 @dataclass(frozen=True)
 class Curriculum:
-    """Each problem draws a cell, an overhead and an SNR."""
+    """Each problem draws a cell, an overhead and an SNR; half of them also a timing offset."""
 
     cells: Sequence[Cell]
     options: EstimatorOptions
@@ -64,7 +66,16 @@ class Curriculum:
         spread = noise_variance(snr, cell.num_antennas, cell.source.power) ** 0.5
         noise = spread * complex_normal((size, count), generator)
         response = channels.response(cell.num_subcarriers)[:, 0]
+        if varied and one_of((False, True)):
+            response = _mistimed(response, cell, generator)
         return Problem(index, response, noise, pilots.subcarriers, pilots.symbols)
+
+
+def _mistimed(response: Tensor, cell: Cell, generator: torch.Generator) -> Tensor:
+    """`response` [B, M, N], early or late; else the network learns where in its window to look."""
+    early = early_taps(cell.num_taps, cell.num_subcarriers)
+    taps = torch.randint(-early, early + 1, (len(response), 1), generator=generator)
+    return delayed(response, taps)
 
 
 class EstimatorLearner(LightningModule):
