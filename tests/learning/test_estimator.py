@@ -18,3 +18,8 @@ def test_fine_tuning_on_a_file_learns_weights_and_pilots(run, tmp_path):
     )
     assert 0 < (new - old).norm() < 0.1 * old.norm()
     assert len(Design.load(tmp_path / "design.npz").pilots) == 26
+
+
+def test_an_overhead_above_one_is_refused_before_training(refused, tmp_path):
+    flags = ("--channel", "paper", "--overheads", 0.1, 5, "--out", tmp_path)
+    assert "overhead" in refused("estimator", *flags)

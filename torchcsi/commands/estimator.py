@@ -14,6 +14,8 @@ _MIX = (
     *3 * [("umi", "4x4x2")],
     *[("umi", "1x32x1"), ("cdl-a", "1x32x1"), ("cdl-b", "2x8x2"), ("cdl-d", "1x32x1")],
 )
+# And narrow bands, with their subcarriers, where the window of delays is short.
+_NARROW, _NARROW_TAPS = (("uma", "2x8x2", 512), ("umi", "4x4x2", 256)), 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +44,7 @@ class EstimatorFlags(EstimatorOptions, TrainingFlags):
     }
 
     channel: str = "mix"
-    """A model as for nmse, or mix: UMa, UMi and three CDL profiles on several arrays."""
+    """A model as for nmse, or mix: UMa, UMi and three CDL profiles on several arrays and bands."""
     weights: Path | None = None
     """Weights to start from: a file, or the word shipped. From scratch without it."""
     out: Path = Path("runs/estimator")
@@ -58,6 +60,9 @@ class EstimatorFlags(EstimatorOptions, TrainingFlags):
             variants = [replace(self, channel="paper")]
         elif self.channel == "mix":
             variants = [replace(self, channel=x, array=self.array or array) for x, array in _MIX]
+            for x, array, size in _NARROW if self.num_subcarriers is None else ():
+                band: dict[str, Any] = {"num_subcarriers": size, "num_taps": _NARROW_TAPS}
+                variants.append(replace(self, channel=x, array=self.array or array, **band))
         curriculum = Curriculum([x.cell() for x in variants], pick(EstimatorOptions, vars(self)))
         weights = SHIPPED if self.weights == Path("shipped") else self.weights
         train_estimator(curriculum, weights, self.training_run("estimator"))

@@ -73,7 +73,7 @@ class PilotOptions(Schedule, PilotBudget):
 class EstimatorOptions(Schedule):
     """What to train on"""
 
-    steps: int = 2400
+    steps: int = 3000
     """Gradient steps."""
     batch_size: int = 3
     """Channels in a step, on each device."""

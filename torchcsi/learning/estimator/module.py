@@ -58,7 +58,9 @@ class Curriculum:
         index, size = one_of(range(len(self.cells))), options.batch_size
         cell, snr = self.cells[index], one_of(options.snrs, varied)
         overhead = one_of(options.overheads, not options.learn_pilots)
-        count = pilot_count(overhead, cell.num_subcarriers, (0, 0))
+        # Among wider cells, a narrow one needs a larger share for a useful number of pilots.
+        overhead *= (max(x.num_subcarriers for x in self.cells) / cell.num_subcarriers) ** 0.5
+        count = pilot_count(min(overhead, 1), cell.num_subcarriers, (0, 0))
         channels = part_of(cell.source, split).draw(number * size, size, 1, generator)
         pilots = random_pilots(
             cell.num_subcarriers, count, cell.num_antennas, generator=generator, nulls=cell.nulls
