@@ -157,6 +157,11 @@ def test_a_users_estimator_joins_and_its_name_stays_text(run, tmp_path, monkeypa
     assert nmse(tmp_path)["'=own.py:mine"] == nmse(tmp_path)["s-cosamp"]
 
 
+def test_the_heading_names_the_slots_that_are_left_out():
+    results = sweep("paper", ["ls"], num_subcarriers=64, num_antennas=2, slots=3, warm_up=2)
+    assert "3 slots, all scored after the first 2" in str(results)
+
+
 def test_a_design_is_used_at_unit_power_and_must_fit(run, refused, tmp_path):
     pilots, path = random_pilots(128, 64, 8, generator=rng()), tmp_path / "design.npz"
     flags = ("--pilots", path, "--methods", "s-cosamp", "--out", tmp_path)

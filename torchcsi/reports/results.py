@@ -78,6 +78,8 @@ class Results:
 def _tables(results: Measured) -> str:
     record, settings = results.record, results.settings
     slots = f"{record['slots']} slots, {record['scored_slots']} scored"
+    if skipped := settings.get("warm_up", 0) + settings.get("ahead", 0):
+        slots += f" after the first {skipped}"
     parts = [f"{record['description']}; {slots if record['slots'] > 1 else 'one slot'}"]
     parts += [f"Note: {line}" for line in record.get("notes", ())]
     for curve in record["curves"]:
