@@ -142,6 +142,13 @@ def test_one_tap_on_an_uncalibrated_array_is_found_from_few_pilots():
     assert tc.nmse_db(found[:, 2], response[:, 2]) < -12
 
 
+def test_in_doubt_an_undescribed_array_is_not_trusted_to_show_angles():
+    response = torch.randn(24, 1, 64, 1, generator=rng(), dtype=torch.complex64)
+    y, theta = sounded(response.expand(-1, -1, -1, 100), 40, 25)
+    _, state = tc.AngleDelay().step(y[:, 0], theta)
+    assert state.belief.flat.sum() >= 20
+
+
 def test_a_mixture_beats_one_covariance_on_users_of_several_kinds():
     modes = plane_waves(24, antennas=4, size=64).view(8, 3, -1)
     gains = torch.randn(8, 24, 3, generator=rng(), dtype=torch.complex64) / 3**0.5

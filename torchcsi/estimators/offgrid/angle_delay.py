@@ -110,6 +110,9 @@ def _first_slot(
         level, level_cost = learn(unclear, True)
         gain = y.shape[1] - level_cost / count  # white noise of unit power costs one nat a value
         margin = (gain - _CHANCE_GAIN).clamp(max=_ANGLES_WORTH)
+        # Any undescribed array is taken for a line, so there the angles get no benefit of doubt.
+        if atoms.grid.array.columns == atoms.grid.array.num_ports:
+            margin.fill_(_ANGLES_WORTH)
         better = rows_where(level_cost < cost[unclear] + margin * count)
         put(prior, unclear[better], take(level, better))
         posterior.assume_one_slot(prior.power, prior.noise)
