@@ -99,8 +99,9 @@ class SCoSaMP(SlotEstimator):
         best, iterations = self._iterate(y, gram, told, likely)
         # Copies, because tensors from inference mode cannot be changed or differentiated through.
         channel = gram.to_antennas(best.taps)
-        found = (channel, best.support, iterations, best.error_var, best.noise_var)
-        return Estimate(*(x.clone() if x is not None and x.is_inference() else x for x in found))
+        channel = channel.clone() if channel.is_inference() else channel
+        rest = (best.support, iterations, best.error_var, best.noise_var)
+        return Estimate(channel, *(x if x is None else x.clone() for x in rest))
 
     @torch.inference_mode()  # one channel is many small operations, and each is quicker in it
     def _iterate(
