@@ -60,9 +60,12 @@ class EstimatorFlags(EstimatorOptions, TrainingFlags):
             variants = [replace(self, channel="paper")]
         elif self.channel == "mix":
             variants = [replace(self, channel=x, array=self.array or array) for x, array in _MIX]
-            for x, array, size in _NARROW if self.num_subcarriers is None else ():
-                band: dict[str, Any] = {"num_subcarriers": size, "num_taps": _NARROW_TAPS}
-                variants.append(replace(self, channel=x, array=self.array or array, **band))
+            if self.num_subcarriers is None:
+                narrow = replace(self, num_taps=_NARROW_TAPS)
+                variants += [
+                    replace(narrow, channel=x, array=self.array or array, num_subcarriers=size)
+                    for x, array, size in _NARROW
+                ]
         curriculum = Curriculum([x.cell() for x in variants], pick(EstimatorOptions, vars(self)))
         weights = SHIPPED if self.weights == Path("shipped") else self.weights
         train_estimator(curriculum, weights, self.training_run("estimator"))

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchcsi.checks import require, require_range
+from torchcsi.checks import require
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.estimators.learned.weights import weight_arrays
+from torchcsi.feedback.echo.overhead import pilot_count
 from torchcsi.io.atomic import atomic_write
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.records import versions
@@ -25,8 +26,8 @@ def train_estimator(curriculum: Curriculum, weights: Path | None, run: Run) -> N
     options, path = curriculum.options, run.folder / "weights.npz"
     options.check()
     require(options.overheads and options.snrs, "--overheads and --snrs need at least one value")
-    for overhead in options.overheads:
-        require_range("overhead (a fraction of the subcarriers)", overhead, 0, 1)
+    for overhead in options.overheads:  # refused now, not at the step that draws it
+        pilot_count(overhead, curriculum.cells[0].num_subcarriers, (0, 0))
     require(not options.learn_pilots or len(curriculum.cells) == 1, "--learn-pilots needs one cell")
     generator = None if weights else seeded(options.seed, STREAM)
     estimator = LearnedEstimator(weights, generator=generator)
