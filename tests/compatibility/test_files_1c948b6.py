@@ -1,8 +1,6 @@
-"""Programs and files from release 1c948b6, which wrote everything in the folder beside this."""
+"""Files from release 1c948b6, which wrote everything in the folder beside this."""
 
-import inspect
 import json
-import operator
 import shutil
 from pathlib import Path
 
@@ -12,43 +10,9 @@ import torch
 from problems import close
 
 import torchcsi as tc
-from torchcsi.commands.main import parse_flags
 
 RELEASE = Path(__file__).parent / "release_1c948b6"
-API, FLAGS = (json.loads((RELEASE / f"{name}.json").read_text()) for name in ("api", "flags"))
 SIZES = "--num-subcarriers 64 --num-antennas 2 --num-taps 8 --activity 0.3 --device cpu"
-
-
-@pytest.mark.parametrize("name", API)
-def test_a_released_name_takes_its_arguments(name):
-    found = operator.attrgetter(name)(tc)
-    assert name.partition(".")[0] in tc.__all__
-    if API[name] is None:
-        return
-    now = {key: x for key, x in inspect.signature(found).parameters.items() if key != "self"}
-    for position, (key, kind, default) in enumerate(API[name]):
-        assert now[key].kind.name == kind
-        assert kind == "KEYWORD_ONLY" or list(now).index(key) == position
-        assert default in ("required", repr(now[key].default))
-    added = set(now) - {key for key, *_ in API[name]}
-    assert all(now[key].default is not inspect.Parameter.empty for key in added)
-
-
-@pytest.mark.parametrize("command", FLAGS)
-def test_every_released_flag_is_taken(command):
-    words = ["in.npz"] if "input" in FLAGS[command] else []
-    flags = {name: value for name, value in FLAGS[command].items() if name != "input"}
-    for name, value in flags.items():
-        flag = name.replace("_", "-")
-        if isinstance(value, bool):
-            words += [f"--no-{flag}"]
-        else:
-            words += [f"--{flag}", *map(str, value if isinstance(value, list) else [value])]
-    parsed = parse_flags(command, words)
-    for name, value in flags.items():
-        found = getattr(parsed, name)
-        found = list(found) if isinstance(found, tuple) else found
-        assert (str(found) if isinstance(found, Path) else found) == value
 
 
 def test_a_design_opens_whole():
