@@ -12,7 +12,8 @@ from problems import ROOT, rng
 import torchcsi as tc
 
 LAYERS = [
-    *("checks", "options", "tensors", "devices", "channels", "solvers", "sensing", "estimators"),
+    *("checks", "options", "plugins", "atomic", "tensors", "devices"),
+    *("channels", "solvers", "sensing", "estimators"),
     *("feedback", "metrics", "io", "sweeps", "reports", "jobs", "learning", "benchmark"),
     *("api", "commands", "__main__", "__init__"),
 ]

@@ -20,13 +20,16 @@ from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.prediction import ChannelPredictor
 from torchcsi.estimators.tracking.state import TrackerState
 from torchcsi.estimators.tracking.tracker import Tracker
+from torchcsi.feedback.codec import Codec
 from torchcsi.feedback.directions import subband_directions
 from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.schemes import Acquisition, conventional, differential, joint
 from torchcsi.feedback.streams import Decoder, Encoder
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.state import load_tracker_state, save_tracker_state
-from torchcsi.io.meaning.channel_file import ChannelFile
+from torchcsi.io.user_files.channel_file import ChannelFile
+from torchcsi.jobs.drawing import draw_channels
+from torchcsi.jobs.feedback import compare_codecs
 from torchcsi.jobs.sweep import sweep
 from torchcsi.metrics.nmse import nmse_db
 from torchcsi.metrics.rate import sum_rate
@@ -45,6 +48,7 @@ __all__ = [
     "ChannelFile",
     "ChannelPredictor",
     "CoSaMP",
+    "Codec",
     "CovarianceLMMSE",
     "Decoder",
     "Design",
@@ -71,8 +75,10 @@ __all__ = [
     "UnrolledSCoSaMP",
     "WhiteKalman",
     "add_noise",
+    "compare_codecs",
     "conventional",
     "differential",
+    "draw_channels",
     "joint",
     "load_tracker_state",
     "multipath_response",

@@ -58,6 +58,4 @@ def warn(*lines: str) -> None:
 
 def missing_extra(feature: str, extra: str) -> InputError:
     """The error for a feature whose optional dependencies are not installed."""
-    return InputError(
-        f"{feature} needs the extra '{extra}': run pip install '.[{extra}]' in the torchcsi clone"
-    )
+    return InputError(f"{feature} needs the extra '{extra}': run pip install 'torchcsi[{extra}]'")

@@ -18,7 +18,7 @@ def test_response_is_sionnas(model, tmp_path):
     np.savez(tmp_path / "paths.npz", a=a.numpy(), tau=tau.numpy())
     close(ChannelFile(tmp_path / "paths.npz", num_subcarriers=65).read(), expected)
     power = expected.abs().double().square().mean((1, 2, 3), keepdim=True)
-    close(source.draw(0, 3, 2, rng()).values, expected / power.sqrt())
+    close(source.draw(0, 3, 2, rng()).values[:, :, 0], expected / power.sqrt())
 
 
 def test_draws_follow_the_generator_only():

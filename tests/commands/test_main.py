@@ -41,7 +41,7 @@ def test_help_needs_no_torch(command):
 def test_a_missing_extra_is_named(arguments, extra, tmp_path):
     done = without("lightning,tensorboard,sionna", *arguments, "--out", tmp_path)
     assert done.returncode == 2
-    assert f"pip install '.[{extra}]'" in done.stderr
+    assert f"pip install 'torchcsi[{extra}]'" in done.stderr
     assert "Traceback" not in done.stderr
 
 

@@ -42,7 +42,7 @@ def test_every_released_flag_is_taken(name, arguments):
     for key, value in flags.items():
         flag = key.replace("_", "-")
         if isinstance(value, bool):
-            words += [f"--no-{flag}"]
+            words += [f"--{flag}" if value else f"--no-{flag}"]
         else:
             words += [f"--{flag}", *map(str, value if isinstance(value, list) else [value])]
     parsed = parse_flags(name, words)

@@ -13,9 +13,9 @@ from problems import ROOT, SMALL, close, rng
 
 from torchcsi import Design, random_pilots, sweep
 from torchcsi.commands.main import main
-from torchcsi.estimators.registry import KINDS
-from torchcsi.sweeps.summary import smallest_overhead
-from torchcsi.sweeps.trials import Block
+from torchcsi.estimators.registry import ESTIMATORS
+from torchcsi.metrics.summary import smallest_overhead
+from torchcsi.sweeps.trials import Trials
 
 ONE_POINT = (*SMALL, "--figures", "snr", "--snrs", 20, "--overhead", 0.6, "--slots", 3)
 LONG = (*ONE_POINT, "--methods", "s-cosamp", "tracker", "--trials", 600, "--device", "cpu")
@@ -60,7 +60,7 @@ def test_the_default_comparison_writes_everything_and_can_be_redrawn(run, tmp_pa
 @pytest.mark.parametrize("fresh", [(), ("--fresh-pilots",)])
 def test_every_method_runs_and_the_oracle_bounds_them(run, tmp_path, fresh):
     names = (
-        *(x for x in KINDS if x != "oracle-paths"),
+        *(x for x in ESTIMATORS if x != "oracle-paths"),
         "tracker@burst",
         "s-cosamp@adaptive",
         "tracker@conventional",
@@ -164,16 +164,16 @@ def test_the_heading_names_the_slots_that_are_left_out():
 
 def test_a_design_is_used_at_unit_power_and_must_fit(run, refused, tmp_path):
     pilots, path = random_pilots(128, 64, 8, generator=rng()), tmp_path / "design.npz"
-    flags = ("--pilots", path, "--methods", "s-cosamp", "--out", tmp_path)
+    flags = ("--pilots", path, "--methods", "s-cosamp", "--slots", 3, "--out", tmp_path)
     found = []
     for _ in range(2):
         Design(pilots).save(path)
-        run("nmse", *ONE_POINT, *flags)
+        run("nmse", *SMALL, *flags, "--snrs", 20)
         found.append(errors(tmp_path))
         pilots.symbols.mul_(8)
     close(*found)
     assert rows(tmp_path)[0]["overhead"] == "0.5"
-    run("nmse", *ONE_POINT, *flags, "--figures", "overhead")
+    run("nmse", *SMALL, *flags, "--figures", "overhead")
     close(errors(tmp_path), found[0])
     assert "N = 128, M = 8, but this run has N = 2048" in refused("nmse", *flags)
 
@@ -204,9 +204,9 @@ def test_bad_flags_are_refused_before_any_work(refused, tmp_path, flags, cause):
 
 
 def test_a_finished_block_is_freed_without_the_garbage_collector(monkeypatch):
-    watched, run = [], Block.run
+    watched, score = [], Trials.score
     monkeypatch.setattr(
-        Block, "run", lambda self, x: watched.append(weakref.ref(self)) or run(self, x)
+        Trials, "score", lambda self, *x: watched.append(weakref.ref(self)) or score(self, *x)
     )
     gc.disable()
     try:

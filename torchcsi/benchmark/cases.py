@@ -19,20 +19,20 @@ from torchcsi.benchmark import peers
 from torchcsi.benchmark.meters import seconds
 from torchcsi.benchmark.options import Workload
 from torchcsi.channels.array import as_array
-from torchcsi.channels.cell import model_cell
 from torchcsi.channels.markov import MarkovChannel
 from torchcsi.channels.options import BandOptions, ModelOptions
+from torchcsi.channels.scenario import model_scenario
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.channels.source import Channels, ChannelSource, MarkovSource
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.estimators.offgrid.angle_delay import AngleDelay
-from torchcsi.estimators.told import Told
+from torchcsi.estimators.side_information import SideInformation
 from torchcsi.estimators.tracking.tracker import Tracker
 from torchcsi.feedback.streams import Encoder
-from torchcsi.io.meaning.measurement_file import MeasurementFile
-from torchcsi.io.meaning.options import MeasurementOptions
+from torchcsi.io.user_files.measurement_file import MeasurementFile
+from torchcsi.io.user_files.options import MeasurementOptions
 from torchcsi.jobs.recover import recover
 from torchcsi.jobs.sweep import sweep
 from torchcsi.learning.options import PilotOptions
@@ -86,7 +86,7 @@ class _Problem:
         sizes: tuple[int, int] = (2048, 64),
     ) -> None:
         generator, self.device = seeded(workload.seed), device
-        self.truth = source.draw(0, *shape, generator).to(device)
+        self.truth = source.draw(0, *shape, generator).by_antenna().to(device)
         antennas, count = self.truth.values.shape[2], round(overhead * sizes[0])
         pilots = random_pilots(sizes[0], count, antennas, generator=generator, symbols=symbols)
         self.theta = PilotOperator(pilots.to(device), sizes[1])
@@ -100,9 +100,9 @@ class _Problem:
     def case(
         self, label: str, estimator: Estimator, count: int, slots: int = 0, **options: Any
     ) -> Case:
-        return self.told(label, lambda _: estimator, count, slots, **options)
+        return self.with_sparsity(label, lambda _: estimator, count, slots, **options)
 
-    def told(
+    def with_sparsity(
         self,
         label: str,
         make: Callable[[Tensor], Estimator],
@@ -146,8 +146,8 @@ def _recovery(workload: Workload, device: torch.device, symbols: Symbols) -> Gro
     cases = [
         problem.case("S-CoSaMP, fast", SCoSaMP(), many),
         problem.case("S-CoSaMP, lstsq", SCoSaMP(backend="lstsq"), min(many, 4 * few)),
-        problem.told("S-CoSaMP (oracle K), fast", lambda k: SCoSaMP(sparsity=k), many),
-        problem.told("S-CoSaMP (oracle K), lstsq: the reference", reference, few),
+        problem.with_sparsity("S-CoSaMP (oracle K), fast", lambda k: SCoSaMP(sparsity=k), many),
+        problem.with_sparsity("S-CoSaMP (oracle K), lstsq: the reference", reference, few),
     ]
     if symbols == "random-phase" and find_spec("pylops") and find_spec("threadpoolctl"):
         cases += [
@@ -183,7 +183,7 @@ def _other(workload: Workload, device: torch.device) -> list[Group]:
         problem.case("Angle-delay, 12 slots", AngleDelay(), users, latency=False, long=True),
     ]
     task = Task.of(
-        PilotOptions(seed=workload.seed), model_cell("paper", BandOptions(), ModelOptions())
+        PilotOptions(seed=workload.seed), model_scenario("paper", BandOptions(), ModelOptions())
     )
     pattern, size = task.new_pattern().to(device), task.options.batch_size
     batch = Batch(*(part.to(device) for part in task.draw(TRAIN, 0, size)))
@@ -259,12 +259,12 @@ def _recover(workload: Workload, device: torch.device) -> list[Group]:
         SCoSaMP()(problem.y, PilotOperator(problem.theta.pilots, 64))
 
     def file_to_file(_: int) -> None:
-        file, told = (
+        file, known = (
             MeasurementFile(path, MeasurementOptions()),
-            Told(array=as_array("1x32"), trained=id),
+            SideInformation(array=as_array("1x32"), trained=id),
         )
         with contextlib.redirect_stdout(io.StringIO()):
-            recover(file, "s-cosamp", told, Path(folder.name) / "h.npz", "delay", str(device))
+            recover(file, "s-cosamp", known, Path(folder.name) / "h.npz", "delay", str(device))
 
     jobs = {"The library call": in_memory, "recover, from file to file": file_to_file}
     return [Group("S-CoSaMP", [Case(name, job, count) for name, job in jobs.items()])]
@@ -275,7 +275,7 @@ def _codecs(workload: Workload, device: torch.device) -> list[Group]:
         model="uma", array=as_array("2x8x2"), num_subcarriers=624, speed=3 / 3.6, slot_seconds=5e-3
     )
     users, slots = max(1, workload.slow_trials // 2), 12
-    response = source.draw(0, users, slots, seeded(workload.seed)).values.to(device)
+    response = source.draw(0, users, slots, seeded(workload.seed)).by_antenna().values.to(device)
 
     def encode(codec: str, bits: int, count: int) -> None:
         encoder = Encoder(codec, source.array, 13, bits)

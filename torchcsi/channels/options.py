@@ -28,7 +28,7 @@ class ModelOptions:
     num_antennas: int | None = None
     """M: 32, or the array's, or the file's."""
     user_antennas: int = 1
-    """Antennas of a user. Each counts as one channel; in a file they are consecutive."""
+    """Antennas of a user; in a file they are consecutive channels, or the axis receive."""
     slot_seconds: float = 0.5e-3
     """Slot length."""
     activity: float = 0.1

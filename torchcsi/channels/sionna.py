@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray
 from torchcsi.channels.multipath import multipath_response, sionna_paths
-from torchcsi.channels.source import Channels, unit_power
+from torchcsi.channels.source import Channels, by_user, unit_power
 from torchcsi.checks import missing_extra, require, require_range
 
 MODELS = (*(f"{kind}-{letter}" for kind in ("cdl", "tdl") for letter in "abcde"), "uma", "umi")
@@ -26,7 +26,7 @@ class SionnaSource:
     Attributes:
         model: one of `MODELS`.
         array: one polarisation is vertical, two are slanted by ±45°.
-        user_antennas: in a line, half a wavelength apart; each is one channel.
+        user_antennas: in a line, half a wavelength apart.
         num_subcarriers: N.
         subcarrier_spacing: in Hz.
         carrier_hz: carrier frequency in Hz.
@@ -56,17 +56,15 @@ class SionnaSource:
         require_range("slot_seconds", self.slot_seconds, 1e-9)
 
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
-        """Responses [count, num_slots, M, N], each scaled to unit mean power."""
+        """Responses [count, num_slots, R, M, N], each user's scaled to unit mean power."""
         band = (self.num_subcarriers, self.subcarrier_spacing)
         parts = [multipath_response(*x, *band) for x in self._runs(count, num_slots, generator)]
-        users = torch.cat(parts).unflatten(0, (-1, self.user_antennas)).flatten(1, 2)
-        values = unit_power(users).values.unflatten(1, (-1, num_slots)).flatten(0, 1)
-        return Channels(values[:count], in_frequency=True)
+        return unit_power(by_user(torch.cat(parts), self.user_antennas))
 
     def path_statistics(
         self, count: int, generator: torch.Generator
     ) -> list[tuple[Tensor, Tensor]]:
-        """For an oracle: each channel's delays [paths] in samples, and covariances [paths, M, M].
+        """For an oracle: each antenna's delays [paths] in samples, and covariances [paths, M, M].
 
         `generator` must be in the state in which `draw` got it. The same rays are followed for
         a long time, over which their phases part. The scale is arbitrary.
@@ -78,14 +76,13 @@ class SionnaSource:
             covariance = torch.einsum("btmp,btnp->bpmn", gains, gains.conj())
             samples = delays[:, 0] * self.num_subcarriers * self.subcarrier_spacing
             found += zip(samples, covariance, strict=True)
-        return found[:count]
+        return found
 
     def _runs(
         self, count: int, num_slots: int, generator: torch.Generator
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        users = -(-count // self.user_antennas)
-        for start in range(0, users, _AT_ONCE):
-            yield sionna_paths(*self.paths(min(_AT_ONCE, users - start), num_slots, generator))
+        for start in range(0, count, _AT_ONCE):
+            yield sionna_paths(*self.paths(min(_AT_ONCE, count - start), num_slots, generator))
 
     def station(self, models: Any) -> Any:
         """The array as Sionna's `models` (its tr38901 package) describe it."""

@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchcsi.channels.markov import MarkovChannel, shared_sample
 from torchcsi.channels.multipath import response_to_taps, taps_to_response
-from torchcsi.checks import require
 from torchcsi.tensors import energy, peak
 
 
 @dataclass(frozen=True)
 class Channels:
-    """True channels, as taps [..., M, L] or, with `in_frequency`, a response [..., M, N]."""
+    """Channels as taps [..., M ports, L] or, with `in_frequency`, a response [..., M, N].
+
+    A source draws them with the leading axes [user, slot, receive antenna].
+    """
 
     values: Tensor
     in_frequency: bool = False
@@ -30,6 +32,10 @@ class Channels:
     def to(self, device: torch.device) -> "Channels":
         """The same channels on `device`."""
         return Channels(self.values.to(device), self.in_frequency)
+
+    def by_antenna(self) -> "Channels":
+        """[B, T, R, M, ·] as [B·R, T, M, ·], as the estimators and the schemes take them."""
+        return Channels(self.values.transpose(1, 2).flatten(0, 1), self.in_frequency)
 
     def energy(self) -> Tensor:
         """[...], summed over antennas and averaged over the band."""
@@ -67,25 +73,34 @@ class Channels:
         return (power - power.roll(1, -2)).abs()
 
 
+def by_user(values: Tensor, user_antennas: int) -> Tensor:
+    """[B·R, T, M, ·] with a user's antennas in consecutive rows, as [B, T, R, M, ·]."""
+    return values.unflatten(0, (-1, user_antennas)).transpose(1, 2)
+
+
 class ChannelSource(Protocol):
-    """A supply of channels whose mean |H|² on one antenna and subcarrier is `power`."""
+    """A supply of users whose mean |H|² on one antenna, port and subcarrier is `power`."""
 
     @property
     def power(self) -> float: ...
 
     @property
+    def user_antennas(self) -> int: ...
+
+    @property
     def size(self) -> int | None:
-        """How many channels there are before they repeat; None for a model."""
+        """How many users there are before they repeat; None for a model."""
 
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
-        """Channels `first` to `first + count - 1`, [count, num_slots, M, L or N], on the CPU."""
+        """Users `first` to `first + count - 1`, [count, num_slots, R, M, L or N], on the CPU."""
 
 
 @dataclass(frozen=True)
 class MarkovSource:
-    """The paper's channel; `share` of the taps is common to `group` consecutive channels."""
+    """The paper's channel. A user's antennas have the same taps; `group` users, a `share`."""
 
     model: MarkovChannel
+    user_antennas: int = 1
     group: int = 1
     share: float = 1.0
 
@@ -96,42 +111,70 @@ class MarkovSource:
         return self.model.activity * self.model.num_taps
 
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
-        if self.group > 1:
-            sizes = (count, num_slots, self.group, self.share)
-            return Channels(shared_sample(self.model, *sizes, generator))
-        return Channels(self.model.sample(count, num_slots, generator=generator))
+        count, group = count * self.user_antennas, self.group * self.user_antennas
+        if group > 1:
+            taps = shared_sample(self.model, count, num_slots, group, self.share, generator)
+        else:
+            taps = self.model.sample(count, num_slots, generator=generator)
+        return Channels(by_user(taps, self.user_antennas))
 
 
-class TensorSource:
-    """Responses [B channels, T slots, M antennas, N subcarriers] as a source."""
+class Store(Protocol):
+    """Responses [channels, slots, M, N] to be read in pieces, a user's antennas consecutive."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def read(self, start: int, stop: int, num_slots: int) -> Tensor: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TensorStore:
+    """A store in memory."""
+
+    response: Tensor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.response.shape)
+
+    def read(self, start: int, stop: int, num_slots: int) -> Tensor:
+        return self.response[start:stop, :num_slots]
+
+
+@dataclass(frozen=True)
+class StoredSource:
+    """`size` users of a store from number `start` on, wrapping round, each at unit mean power.
+
+    Attributes:
+        used: the share of the subcarriers that carry anything.
+    """
+
+    store: Store
+    user_antennas: int
+    start: int
+    size: int
+    used: float = 1.0
 
     power = 1.0
 
-    def __init__(self, response: Tensor) -> None:
-        require(
-            isinstance(response, Tensor) and response.ndim == 4 and response.is_complex(),
-            "channels must be a model's name, a file, or complex responses [B, T, M, N]",
-        )
-        require(
-            response.numel() and response.isfinite().all(), "the channels are empty or hold NaN"
-        )
-        self.response, self.shape, self.size = (
-            response.detach().cpu(),
-            response.shape,
-            len(response),
-        )
-
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
-        return unit_power(self.response[(first + torch.arange(count)) % self.size, :num_slots])
+        parts, antennas = [], self.user_antennas
+        while count > 0:
+            start = self.start + first % self.size
+            stop = min(start + count, self.start + self.size)
+            parts.append(self.store.read(start * antennas, stop * antennas, num_slots))
+            first, count = first + stop - start, count - (stop - start)
+        return unit_power(by_user(torch.cat(parts), antennas), self.used)
 
 
 def unit_power(response: Tensor, used: float = 1.0) -> Channels:
-    """Scale each channel of [B, T, M, N] to mean |H|² = 1, so that SNR holds for each user.
+    """Scale each user of [B, ..., M, N] to mean |H|² = 1, so that the SNR holds for each.
 
     The mean is over the share `used` of the subcarriers; the others must hold zeros.
     """
-    tiny = torch.finfo(response.dtype).tiny
-    response = response / peak(response, 3).clamp(min=tiny)[:, None, None, None]
-    power = energy(response, 3) / (used * response[0].numel())
-    response = response / power.sqrt().clamp(min=1e-12)[:, None, None, None]
-    return Channels(response.to(torch.complex64), in_frequency=True)
+    flat = response.flatten(1)
+    flat = flat / peak(flat)[:, None].clamp(min=torch.finfo(flat.dtype).tiny)
+    power = energy(flat)[:, None] / (used * flat.shape[1])
+    flat = flat / power.sqrt().clamp(min=1e-12)
+    return Channels(flat.view(response.shape).to(torch.complex64), in_frequency=True)

@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import dataclasses
+import os
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.checks import require, warn
-from torchcsi.io.meaning.options import FileOptions
+from torchcsi.commands.unused import Unused, file_kind
+from torchcsi.io.user_files.options import FileOptions
 from torchcsi.options import pick
 
 if TYPE_CHECKING:
-    from torchcsi.channels.cell import Cell
+    from torchcsi.channels.scenario import Scenario
     from torchcsi.learning.fit import Run
 
 # What a resumed training run may change.
@@ -42,16 +44,23 @@ class ChannelFlags(BandOptions, FileOptions, ModelOptions):
         require(not both, "pass --channel or --channels, not both")
         return self.channels or self.channel
 
-    def cell(self) -> "Cell":
-        from torchcsi.io.meaning.cells import cell_of
+    @property
+    def kinds(self) -> set[str]:
+        """Of the channels, as `Unused.for_channels` takes them."""
+        if isinstance(self.source, Path) or Path(self.source).suffix:
+            return {file_kind(self)}
+        return {self.source.lower().partition("-")[0]}
 
-        options: list[Any] = [pick(kind, vars(self)) for kind in _CELL_OPTIONS]
-        cell = cell_of(self.source, *options)
-        warn(*cell.notes)
-        return cell
+    def scenario(self) -> "Scenario":
+        from torchcsi.io.user_files.scenarios import scenario_of
+
+        options: list[Any] = [pick(kind, vars(self)) for kind in _SCENARIO_OPTIONS]
+        scenario = scenario_of(self.source, *options)
+        warn(*scenario.notes)
+        return scenario
 
 
-_CELL_OPTIONS = (BandOptions, ModelOptions, FileOptions)
+_SCENARIO_OPTIONS = (BandOptions, ModelOptions, FileOptions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +72,10 @@ class TrainingFlags(ChannelFlags):
     resume: Path | None = None
     """A checkpoint to go on from; by default the one in --out, if there is one."""
 
+    @property
+    def unused(self) -> Unused:
+        return Unused(self, self.resume is not None or (self.out / "last.ckpt").exists())
+
     def training_run(self, trains: str) -> "Run":
         """The run of `python train/<trains>.py` with these flags."""
         from torchcsi.io.formats.records import identity, plain
@@ -72,10 +85,14 @@ class TrainingFlags(ChannelFlags):
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if value != field.default and field.name not in ("out", "resume", "quick"):
-                values = plain(value if isinstance(value, tuple) else [value])
-                words += [
-                    f"--{field.name.replace('_', '-')}",
-                    *map(str, values * (value is not True)),
-                ]
+                words.append(f"--{field.name.replace('_', '-')}")
+                if value is not True:
+                    words += map(str, plain(value if isinstance(value, tuple) else [value]))
         settings = identity({"trains": trains, **vars(self)}, _NO_EFFECT)
         return Run(self.out, self.device, self.resume, settings, shlex.join(words))
+
+
+def show(results: object, folder: Path) -> None:
+    """Print a comparison's tables, from the first worker only."""
+    if int(os.environ.get("RANK", 0)) == 0:
+        print(f"{results}\n\nResults are in {folder}")

@@ -8,7 +8,8 @@ from tyro.conf import Positional
 
 from torchcsi.channels.options import BandOptions
 from torchcsi.checks import require, warn
-from torchcsi.io.meaning.options import FileOptions
+from torchcsi.commands.unused import Unused, file_kind
+from torchcsi.io.user_files.options import FileOptions
 from torchcsi.options import pick
 
 
@@ -36,18 +37,23 @@ class EncodeFlags(BandOptions, FileOptions):
     """Describe the channel so many slots on, as predicted from the past ones."""
     refresh: int | None = None
     """The predictive codec starts afresh every so many slots."""
+    user_antennas: int = 1
+    """So many consecutive channels are one user's and share a report, as on an axis receive."""
 
     def run(self) -> None:
         from torchcsi.channels.array import fitting_array
-        from torchcsi.io.meaning.cells import open_channels
+        from torchcsi.feedback.streams import Encoder
+        from torchcsi.io.user_files.scenarios import count_user_antennas, open_channels
         from torchcsi.jobs.coding import encode_file
 
-        file = open_channels(
-            self.input, pick(FileOptions, vars(self)), pick(BandOptions, vars(self))
-        )
+        unused, flags = Unused(self), vars(self)
+        unused.for_channels({file_kind(self)})
+        unused.unless(False, "num_taps", "a report is made from the whole band")
+        file = open_channels(self.input, pick(FileOptions, flags), pick(BandOptions, flags))
         warn(*file.notes)
         require(self.array or file.array, "name the panel with --array, as in --array 2x8x2")
-        array = fitting_array(self.array or file.array, file.shape[2])
-        encode_file(
-            file, self.out, self.codec, array, self.subbands, self.bits, self.ahead, self.refresh
-        )
+        settings = {name: flags[name] for name in ("codec", "subbands", "bits", "ahead", "refresh")}
+        settings["array"] = str(fitting_array(self.array or file.array, file.shape[2]))
+        unused.unless(Encoder(**settings).has_memory, "refresh", "it is for --codec predictive")
+        antennas = count_user_antennas(file.size, file.user_antennas, self.user_antennas)
+        encode_file(file, antennas, self.out, settings)

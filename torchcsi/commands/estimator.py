@@ -8,7 +8,7 @@ from torchcsi.commands.common import TrainingFlags
 from torchcsi.learning.options import EstimatorOptions
 from torchcsi.options import pick
 
-# The shipped weights' cells. CDL-C, CDL-E and all other shapes are kept out, to test on.
+# The shipped weights' scenarios. CDL-C, CDL-E and all other shapes are kept out, to test on.
 _MIX = (
     *4 * [("uma", "2x8x2")],
     *3 * [("umi", "4x4x2")],
@@ -66,6 +66,9 @@ class EstimatorFlags(EstimatorOptions, TrainingFlags):
                     replace(narrow, channel=x, array=self.array or array, num_subcarriers=size)
                     for x, array, size in _NARROW
                 ]
-        curriculum = Curriculum([x.cell() for x in variants], pick(EstimatorOptions, vars(self)))
+        self.unused.for_channels(set().union(*(variant.kinds for variant in variants)))
+        curriculum = Curriculum(
+            [x.scenario() for x in variants], pick(EstimatorOptions, vars(self))
+        )
         weights = SHIPPED if self.weights == Path("shipped") else self.weights
         train_estimator(curriculum, weights, self.training_run("estimator"))

@@ -1,15 +1,14 @@
 """`torchcsi feedback`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from torchcsi.checks import require, require_range
-from torchcsi.commands.common import ChannelFlags
-from torchcsi.options import pick
+from torchcsi.checks import require
+from torchcsi.commands.common import ChannelFlags, show
+from torchcsi.commands.unused import Unused, file_kind
+from torchcsi.options import field_names
 from torchcsi.sweeps.options import FeedbackOptions
-
-_SYMBOLS_A_PERIOD = 14 / 15  # OFDM symbols in one over the subcarrier spacing, with their prefix
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +31,7 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
         "--speeds 3 30 --speed-bits 62 279 --echo-overheads --trials 200",
     )
     QUICK: ClassVar[dict[str, Any]] = {
-        "trials": 8,
+        "trials": 16,
         "slots": 10,
         "warm_up": 6,
         "bits": (62, 279),
@@ -56,27 +55,25 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
     """Discard an unfinished sweep in --out instead of resuming it."""
 
     def run(self) -> None:
-        from torchcsi.io.formats.records import identity
-        from torchcsi.jobs.feedback import compare_feedback
-        from torchcsi.sweeps.feedback import FeedbackStudy
+        from torchcsi.jobs.feedback import RECORDS, compare_codecs
 
-        require(self.speeds, "--speeds needs at least one value")
-        require_range("processes", 1 if self.processes is None else self.processes, 1, 1024)
-        speeds: list[Any] = [None]
-        if self.channels is None:
-            require(self.channel != "paper", "the paper's channel has no directions to report")
-            sizes: Any = {
-                "array": self.array or "2x8x2",
-                "num_subcarriers": self.num_subcarriers or 624,
-            }
-            speeds = list(dict.fromkeys(self.speeds))
-            cells = [replace(self, speed=speed / 3.6, **sizes).cell() for speed in speeds]
-        else:
-            cells = [replace(self, channel="paper").cell()]
-        symbols = _SYMBOLS_A_PERIOD * self.subcarrier_spacing * self.slot_seconds
-        require_range("the OFDM symbols in a slot", symbols, 1)
-        study = FeedbackStudy(cells, pick(FeedbackOptions, vars(self)), symbols)
-        settings = identity(vars(self), ("out", "restart", "processes", "device", "quick"))
-        compare_feedback(
-            study, speeds, settings, self.out, self.restart, self.processes, self.device
+        require(
+            self.channels is None or self.channel == "uma", "pass --channel or --channels, not both"
         )
+        self._refuse_unused()
+        names = (*field_names(*RECORDS), "restart", "processes", "device")
+        options = {name: getattr(self, name) for name in names}
+        show(compare_codecs(self.channels or self.channel, folder=self.out, **options), self.out)
+
+    def _refuse_unused(self) -> None:
+        unused = Unused(self, not self.restart and (self.out / "feedback.partial").exists())
+        kinds = {file_kind(self)} if self.channels else self.kinds
+        unused.unless(False, "speed", "--speeds sets a model's speeds, in km/h")
+        unused.for_channels({*kinds, "net"}, "--speeds")
+        unused.unless(
+            not self.channels, "speeds", "a file has its own speed; --channel draws others"
+        )
+        unused.unless(self.echo_overheads, "echo_bits num_taps", "it needs --echo-overheads")
+        several = self.channels is None and len(set(self.speeds)) > 1
+        advice = "with one speed and --ahead 0, --bits sets the budgets"
+        unused.unless(several or self.ahead != 0, "speed_bits", advice)

@@ -23,11 +23,12 @@ def help_text(command: str, kind: Any) -> str:
                 groups.setdefault(title, []).append(name)
             texts.setdefault(name, text)
     groups["More"] = groups.pop("More", [])
-    usage = f"usage: torchcsi {command}{' INPUT' * ('input' in fields)} [FLAGS]"
+    usage = f"usage: torchcsi {command}{' INPUT' if 'input' in fields else ''} [FLAGS]"
     lines = [usage, "", kind.__doc__, "", "Examples"]
     lines += [f"  torchcsi {command} {example}" for example in kind.EXAMPLES]
     for title, names in groups.items():
-        lines += ["", title, *(_entry(fields[name], texts[name]) for name in names)] * bool(names)
+        if names:
+            lines += ["", title, *(_entry(fields[name], texts[name]) for name in names)]
     return "\n".join([*lines, "", "--config FILE reads flags from YAML; flags that are typed win."])
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 from tyro.conf import Positional
 
 from torchcsi.channels.options import BandOptions
-from torchcsi.io.meaning.options import FileOptions
+from torchcsi.io.user_files.options import FileOptions
 from torchcsi.options import pick
 
 

@@ -39,5 +39,26 @@ class NmseFlags(SweepFlags):
     """Report the smallest overhead that reaches this NMSE in dB."""
 
     def run(self) -> None:
+        by_snr, by_overhead = "snr" in self.figures, "overhead" in self.figures
+        for used, names, advice in (
+            (by_snr or self.snrs == (self.snr,), "snrs", "without --figures snr, --snr sets it"),
+            (
+                by_overhead or self.overheads == (self.overhead,),
+                "overheads",
+                "without --figures overhead, --overhead sets it",
+            ),
+            (
+                by_overhead or self.bits or self.snrs == (self.snr,),
+                "snr",
+                "without --figures overhead, --snrs sets it",
+            ),
+            (
+                by_snr or self.bits or self.overheads == (self.overhead,),
+                "overhead",
+                "without --figures snr, --overheads sets it",
+            ),
+            (by_overhead, "target_nmse", "it needs --figures overhead"),
+        ):
+            self.unused("nmse").unless(used or self.replot, names, advice)
         points = {"overhead": self.overhead, "figures": self.figures, "bits": self.bits}
         self.sweep("nmse", target=self.target_nmse, **points)

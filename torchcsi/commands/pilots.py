@@ -43,5 +43,8 @@ class PilotsFlags(PilotOptions, TrainingFlags):
         from torchcsi.learning.pilots.task import Task
         from torchcsi.learning.pilots.train import train_pilots
 
-        task = Task.of(pick(PilotOptions, vars(self)), self.cell())
+        self.unused.for_channels(self.kinds)
+        nested, advice = self.scheme == "differential", "it is for --scheme differential"
+        self.unused.unless(nested, "period initial_ratio", advice)
+        task = Task.of(pick(PilotOptions, vars(self)), self.scenario())
         train_pilots(task, self.training_run("pilots"))

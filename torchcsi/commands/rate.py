@@ -37,4 +37,6 @@ class RateFlags(SweepFlags):
     """Report the smallest overhead that reaches this sum rate in bit/s/Hz at --snr."""
 
     def run(self) -> None:
+        used = self.target_rate is not None or self.snrs == (self.snr,) or self.replot
+        self.unused("rate").unless(used, "snr", "without --target-rate, --snrs sets it")
         self.sweep("rate", target=self.target_rate)

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Literal
 from tyro.conf import Positional
 
 from torchcsi.checks import require, require_range, warn
-from torchcsi.io.meaning.options import MeasurementOptions
+from torchcsi.commands.unused import Unused
+from torchcsi.io.user_files.options import MeasurementOptions
 from torchcsi.options import pick, require_known
 
 
@@ -30,7 +31,7 @@ class RecoverFlags(MeasurementOptions):
     array: str | None = None
     """The base station's panel as rows x columns x polarisations, such as 2x8x2; else a line."""
     user_antennas: int = 1
-    """So many consecutive channels are the antennas of one user."""
+    """So many consecutive channels are the antennas of one user, as on an axis receive."""
     weights: Path | None = None
     """Weights of the learned estimator, in place of the shipped ones."""
     domain: Literal["delay", "frequency"] = "delay"
@@ -50,52 +51,53 @@ class RecoverFlags(MeasurementOptions):
 
     def run(self) -> None:
         from torchcsi.channels.array import fitting_array
-        from torchcsi.estimators.registry import KINDS
-        from torchcsi.estimators.told import Told
-        from torchcsi.io.meaning.measurement_file import MeasurementFile
+        from torchcsi.estimators.registry import ESTIMATORS
+        from torchcsi.estimators.side_information import SideInformation
+        from torchcsi.io.user_files.measurement_file import MeasurementFile
+        from torchcsi.io.user_files.scenarios import count_user_antennas
         from torchcsi.jobs.recover import recover
 
-        require_known(self.method, KINDS, "unknown method")
-        self._check(KINDS[self.method].trained)
+        require_known(self.method, ESTIMATORS, "unknown method")
+        self._check(ESTIMATORS[self.method].flags)
         file = MeasurementFile(self.input, pick(MeasurementOptions, vars(self)))
         require_range("sparsity", self.sparsity or 0, 0, file.num_taps)
         pilots = file.pilots[0]
-        told = Told(
+        known = SideInformation(
             array=fitting_array(self.array, pilots.symbols.shape[1]),
             trained=lambda kind: kind(self._training(pilots.num_subcarriers)),
-            user_antennas=self.user_antennas,
+            user_antennas=count_user_antennas(
+                file.y.shape[0], file.user_antennas, self.user_antennas
+            ),
             noise_var=file.noise_var,
             sparsity=self.sparsity,
             weights=self.weights,
         )
-        recover(file, self.method, told, self.out, self.domain, self.device)
+        recover(file, self.method, known, self.out, self.domain, self.device)
 
-    def _check(self, trained: bool) -> None:
+    def _check(self, flags: tuple[str, ...]) -> None:
         inputs = (self.input, self.pilots, self.train_channels, self.weights)
         require(
             self.out.resolve() not in [path.resolve() for path in inputs if path],
             f"--out would overwrite the input {self.out}",
         )
-        require(
-            self.sparsity is None
-            or "omp" in self.method
-            or "cosamp" in self.method
-            or "algorithm" in self.method,
-            f"--sparsity is for s-cosamp, cosamp and omp, not {self.method}",
+        unused = Unused(self)
+        unused.unless(
+            "sparsity" in flags, "sparsity", "it is for --method s-cosamp, cosamp and omp"
         )
+        unused.unless("weights" in flags, "weights", "it is for --method learned")
+        advice = "it is for --method auto, learned, angle-delay and tracker"
+        unused.unless("noise_var" in flags, "noise_var", advice)
         require(
-            (self.train_channels is not None) == trained,
+            (self.train_channels is not None) == ("train_channels" in flags),
             "--method lmmse or gmm and --train-channels go together",
         )
-        require(
-            self.weights is None or self.method == "learned", "--weights is for --method learned"
-        )
-        require_range("user_antennas", self.user_antennas, 1, 16)
+        names = "train_variable train_axes subcarrier_spacing"
+        unused.unless(self.train_channels, names, "it is for --train-channels")
 
     def _training(self, num_subcarriers: int) -> Any:
         from torchcsi.estimators.registry import TRAINING_CHANNELS
         from torchcsi.io.containers.arrays import ArrayFile
-        from torchcsi.io.meaning.channel_file import ChannelFile
+        from torchcsi.io.user_files.channel_file import ChannelFile
 
         stored = ArrayFile(self.train_channels or "")
         require(

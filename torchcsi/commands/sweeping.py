@@ -1,18 +1,18 @@
 """The flags that `nmse` and `rate` share."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from torchcsi.checks import require
-from torchcsi.commands.common import ChannelFlags
+from torchcsi.commands.common import ChannelFlags, show
+from torchcsi.commands.unused import Unused, file_kind
 from torchcsi.options import field_names
-from torchcsi.sweeps.options import Rivals, Sampling, Sounding
+from torchcsi.sweeps.options import LinkOptions, MethodOptions, Sampling
 
 
 @dataclass(frozen=True, kw_only=True)
-class SweepFlags(Sampling, Sounding, Rivals, ChannelFlags):
+class SweepFlags(Sampling, LinkOptions, MethodOptions, ChannelFlags):
     """The comparison and its output"""
 
     methods: tuple[str, ...] = ()
@@ -34,21 +34,57 @@ class SweepFlags(Sampling, Sounding, Rivals, ChannelFlags):
     replot: bool = False
     """Only redraw the results saved in --out."""
 
+    def unused(self, command: str) -> Unused:
+        return Unused(self, not self.restart and (self.out / f"{command}.partial").exists())
+
     def sweep(self, metric: Literal["nmse", "rate"], **points: Any) -> None:
         """Run, or redraw, and print the tables."""
         from torchcsi.jobs.sweep import RECORDS, sweep
         from torchcsi.reports.figures import draw_figures
-        from torchcsi.reports.measured import Measured
         from torchcsi.reports.results import Results
 
         if self.replot:
             results = Results.load(self.out / f"{metric}.json")
-            draw_figures(Measured(results.record), self.out)
+            draw_figures(results.record, self.out)
         else:
             require(self.snrs and self.overheads, "--snrs and --overheads need at least one value")
+            self._refuse_unused(metric)
             names = ("snrs", "overheads", "snr", "reference", "restart", "processes", "device")
             options = {name: getattr(self, name) for name in (*names, *field_names(*RECORDS))}
             options |= {"metric": metric, "folder": self.out, **points}
             results = sweep(self.source, self.methods, **options)
-        if int(os.environ.get("RANK", 0)) == 0:
-            print(f"{results}\n\nResults are in {self.out}")
+        show(results, self.out)
+
+    def _refuse_unused(self, metric: str) -> None:
+        from torchcsi.estimators.registry import ESTIMATORS
+        from torchcsi.jobs.sweep import PAPER_METHODS
+        from torchcsi.metrics.registry import METRICS
+
+        unused, kinds = self.unused(metric), self.kinds
+        if self.train_channels is not None:
+            kinds.add(file_kind(self))
+        if "net_rate" in self.metrics:
+            kinds.add("net")
+        unused.for_channels(kinds)
+        methods = [name.partition("@") for name in self.methods or PAPER_METHODS[metric]]
+        if any(name not in ESTIMATORS and ":" not in name for name, _, _ in methods):
+            return  # the sweep names the unknown method
+        schemes = {scheme for _, _, scheme in methods}
+        read = {x for name, _, _ in methods if name in ESTIMATORS for x in ESTIMATORS[name].flags}
+        nested, fixed = schemes & {"differential", "adaptive"}, "fixed_sparsity" in read
+        grouped = metric == "rate" or any(METRICS[x].grouped for x in self.metrics if x in METRICS)
+        for used, names, advice in (
+            (nested or self.pilots, "period", "it is for methods with @differential"),
+            (nested and not self.pilots, "initial_ratio", "it is for methods with @differential"),
+            ("adaptive" in schemes, "threshold", "it is for methods with @adaptive"),
+            ("burst" in schemes, "burst", "it is for methods with @burst"),
+            (fixed, "sparsity", "it is for --methods s-cosamp-fixed"),
+            (fixed and nested, "change_sparsity", "it is for s-cosamp-fixed@differential"),
+            ("weights" in read, "weights", "it is for --methods learned"),
+            ("train_channels" in read, "train_channels", "it is for --methods lmmse and gmm"),
+            (grouped or "users" in read or self.shared_taps, "users", "it is for rates and j-omp"),
+            (self.ahead, "predict", "it needs --ahead"),
+            (self.ci_width, "max_trials", "it needs --ci-width; --trials fixes the number"),
+            (not self.pilots, "symbols placement overheads overhead", "--pilots fixes it"),
+        ):
+            unused.unless(used, names, advice)

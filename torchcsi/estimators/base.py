@@ -131,16 +131,16 @@ class SlotEstimator(ABC):
     def __call__(self, y: Tensor, theta: Operators) -> Estimate:
         """Estimate from pilots `y` [..., P]; with one operator a slot, `y` is [..., T, P]."""
         if isinstance(theta, PilotOperator):
-            return self._run(y, theta, self._told(y, theta))
+            return self._run(y, theta, self._side_information(y, theta))
         slots, axis = range(count_slots(y, theta)), y.ndim - 2
-        told = self._told(y, theta[0])
+        known = self._side_information(y, theta[0])
         parts = [
-            self._run(y.select(axis, t), theta[t], [item.select(axis, t) for item in told])
+            self._run(y.select(axis, t), theta[t], [item.select(axis, t) for item in known])
             for t in slots
         ]
         return combine(parts, lambda column: torch.stack(column, axis))
 
-    def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+    def _side_information(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
         """What the estimator is told about each sample, with the leading axes of `y`."""
         return []
 
@@ -149,14 +149,14 @@ class SlotEstimator(ABC):
         return max(1, entries // (theta.num_antennas * theta.num_taps))
 
     @abstractmethod
-    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *known: Tensor) -> Estimate:
         """Estimate from `y` [B, P], which has been divided by `scale` [B]."""
 
-    def _run(self, y: Tensor, theta: PilotOperator, told: list[Tensor]) -> Estimate:
+    def _run(self, y: Tensor, theta: PilotOperator, known: list[Tensor]) -> Estimate:
         theta = check_pilots(y, theta)
         leading = y.shape[:-1]
         size = math.prod(leading)
-        flat = [item.reshape((size, *item.shape[len(leading) :])) for item in (y, *told)]
+        flat = [item.reshape((size, *item.shape[len(leading) :])) for item in (y, *known)]
         parts = []
         step = self._chunk_rows(y, theta)
         for chunk, *side in zip(*(item.split(step) for item in flat), strict=True):

@@ -66,6 +66,11 @@ class ChannelPredictor:
         )
 
 
+def predict_slots(response: Tensor, array: AntennaArray, ahead: int) -> Tensor:
+    """What a predictor makes of each slot of [B, T, M, N], from that slot and those before."""
+    return torch.stack([*map(ChannelPredictor(array, ahead).step, response.unbind(1))], 1)
+
+
 def _weights(series: Tensor, order: int, ahead: int) -> tuple[Tensor, Tensor]:
     """For series [B, Q, beams, D, T]: each one's weights [B, beams, D, order], and shared ones."""
     windows = torch.cat([series, series.flip(-1).conj()], 1).unfold(-1, order + ahead, 1)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcsi.estimators.base import Estimate, combine, count_slots, unflatten
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
+from torchcsi.sensing.slots import run_slots
 
 State = TypeVar("State")
 
@@ -29,7 +30,7 @@ class RecursiveEstimator(ABC, Generic[State]):
         count_slots(y, theta)
         step = self.chunk_rows(y, slot_operator(theta, 0))
         chunks = [
-            run_slots(self.step, part, theta)[0]
+            estimate_slots(self.step, part, theta)[0]
             for part in y.reshape(-1, *y.shape[-2:]).split(step)
         ]
         return unflatten(combine(chunks, torch.cat), y.shape[:-2])
@@ -39,15 +40,14 @@ class RecursiveEstimator(ABC, Generic[State]):
         return max(1, _CHUNK_ENTRIES // (theta.num_antennas * theta.num_taps))
 
 
-def run_slots(
+def estimate_slots(
     step: Callable[..., tuple[Estimate, State]],
     y: Tensor,
     theta: Operators,
     state: State | None = None,
 ) -> tuple[Estimate, State | None]:
     """Run `step` over the slots of `y` [B, T, P]; returns the estimates and the last state."""
-    slots = []
-    for t in range(y.shape[1]):
-        estimate, state = step(y[:, t], slot_operator(theta, t), state)
-        slots.append(estimate)
+    slots, state = run_slots(
+        y.shape[1], lambda t, _: slot_operator(theta, t), lambda t, _: y[:, t], step, state
+    )
     return combine(slots, lambda column: torch.stack(column, 1)), state

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import torch
@@ -14,34 +15,41 @@ from torchcsi.estimators.baselines.kalman import WhiteKalman
 from torchcsi.estimators.baselines.mixture import MixtureLMMSE
 from torchcsi.estimators.baselines.oracle import LeastSquares, OracleLMMSE
 from torchcsi.estimators.baselines.oracle_kalman import OracleKalman
-from torchcsi.estimators.baselines.oracle_paths import OraclePaths
 from torchcsi.estimators.greedy.cosamp import CoSaMP
 from torchcsi.estimators.greedy.omp import OMP
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.estimators.offgrid.angle_delay import AngleDelay
-from torchcsi.estimators.told import Told
+from torchcsi.estimators.side_information import SideInformation
 from torchcsi.estimators.tracking.tracker import Tracker
+from torchcsi.plugins import deferred
 from torchcsi.sensing.operator import Operators, PilotOperator
 
 
 @dataclass(frozen=True)
-class Kind:
-    """An estimator's label and maker.
+class EstimatorSpec:
+    """An estimator's label, how to build it, and how a sweep or `recover` should run it.
 
     Attributes:
         needs: the slots that the estimate of one slot depends on.
         slow: whether a sweep gives it fewer trials, and one slot of each if it needs no others.
         whole_band: whether it models delays outside taps 0..L-1.
-        trained: whether it learns from training channels.
+        batched: whether a sweep may pass it the trials of several SNRs as one batch.
+        flags: those that only some estimators read, and this one does. One that reads "users"
+            works on whole groups of them, and one that reads "train_channels" learns first.
     """
 
     label: str
-    build: Callable[[Told], Estimator]
+    build: Callable[[SideInformation], Estimator]
     needs: Literal["slot", "past", "all"] = "slot"
     slow: bool = False
     whole_band: bool = False
-    trained: bool = False
+    batched: bool = False
+    flags: tuple[str, ...] = ()
+
+    @property
+    def trained(self) -> bool:
+        return "train_channels" in self.flags
 
 
 def _in_groups(size: int, make: Callable[[slice], Estimator]) -> Estimator:
@@ -63,91 +71,95 @@ def _grouped(x: Tensor, size: int) -> Tensor:
     return x.unflatten(0, (-1, size)).transpose(1, 2)
 
 
-def _joint_omp(told: Told) -> Estimator:
-    users, ports = told.num_users, told.array.num_ports
-    support = _grouped(told.oracle.support, users)
+def _joint_omp(known: SideInformation) -> Estimator:
+    users, ports = known.num_users, known.array.num_ports
+    support = _grouped(known.oracle.support, users)
     own, common = ports * support.sum(-1), ports * support.all(2).sum(-1, keepdim=True)
     return _in_groups(
         users, lambda t: OMP(sparsity=own[:, t], num_users=users, common_sparsity=common[:, t])
     )
 
 
-def _shared_scosamp(told: Told) -> Estimator:
-    return _in_groups(told.num_users, lambda _: SCoSaMP(num_users=told.num_users))
+def _shared_scosamp(known: SideInformation) -> Estimator:
+    return _in_groups(known.num_users, lambda _: SCoSaMP(num_users=known.num_users))
 
 
-def _white_kalman(told: Told) -> Estimator:
-    truth = told.oracle
+def _white_kalman(known: SideInformation) -> Estimator:
+    truth = known.oracle
     return WhiteKalman(
         tap_power=truth.mean_tap_power, correlation=truth.persistence, noise_var=truth.noise_var
     )
 
 
+def _oracle_lmmse(known: SideInformation) -> Estimator:
+    truth = known.oracle
+    return OracleLMMSE(truth.tap_power / truth.noise_var[:, None, None], 1.0)
+
+
+def _oracle_kalman(known: SideInformation) -> Estimator:
+    truth = known.oracle
+    return OracleKalman(truth.support, truth.correlation, float(truth.noise_var[0]))
+
+
 TRAINING_CHANNELS = 1024
 """What the trained methods learn from: 512 MiB at the default sizes. More help the mixture."""
 
-GROUPED = ("j-omp", "s-cosamp-shared")
-"""The methods that work on whole groups of users."""
+_bayesian = partial(EstimatorSpec, slow=True, whole_band=True, needs="past", flags=("noise_var",))
+_pursuit = partial(EstimatorSpec, batched=True, flags=("sparsity",))
+_trained = partial(EstimatorSpec, whole_band=True, flags=("train_channels",))
 
-KINDS = {
-    "ls": Kind("LS", lambda told: LeastSquares()),
-    "cosamp": Kind("CoSaMP (oracle K)", lambda told: CoSaMP(sparsity=told.entries), slow=True),
-    "omp": Kind("OMP (oracle K)", lambda told: OMP(sparsity=told.entries), slow=True),
-    "j-omp": Kind("J-OMP (oracle K)", _joint_omp, slow=True),
-    "kalman": Kind("Kalman, white prior", _white_kalman, "past", slow=True),
-    "s-cosamp": Kind("S-CoSaMP", lambda told: SCoSaMP(sparsity=told.sparsity)),
-    "s-cosamp-shared": Kind("S-CoSaMP across users", _shared_scosamp),
-    "s-cosamp-oracle": Kind("S-CoSaMP (oracle K)", lambda told: SCoSaMP(sparsity=told.taps)),
-    "s-cosamp-fixed": Kind(
-        "S-CoSaMP (fixed K)", lambda told: SCoSaMP(sparsity=told.fixed_sparsity)
+ESTIMATORS = {
+    "ls": EstimatorSpec("LS", lambda known: LeastSquares(), batched=True),
+    "cosamp": _pursuit(
+        "CoSaMP (oracle K)", lambda known: CoSaMP(sparsity=known.active_coefficients), slow=True
     ),
-    "algorithm-1": Kind(
+    "omp": _pursuit(
+        "OMP (oracle K)", lambda known: OMP(sparsity=known.active_coefficients), slow=True
+    ),
+    "j-omp": _pursuit("J-OMP (oracle K)", _joint_omp, slow=True, flags=("users",)),
+    "kalman": EstimatorSpec("Kalman, white prior", _white_kalman, "past", slow=True, batched=True),
+    "s-cosamp": _pursuit("S-CoSaMP", lambda known: SCoSaMP(sparsity=known.sparsity)),
+    "s-cosamp-shared": _pursuit("S-CoSaMP across users", _shared_scosamp, flags=("users",)),
+    "s-cosamp-oracle": _pursuit(
+        "S-CoSaMP (oracle K)", lambda known: SCoSaMP(sparsity=known.active_taps)
+    ),
+    "s-cosamp-fixed": _pursuit(
+        "S-CoSaMP (fixed K)",
+        lambda known: SCoSaMP(sparsity=known.sparsity or known.fixed_sparsity),
+        flags=("sparsity", "fixed_sparsity"),
+    ),
+    "algorithm-1": _pursuit(
         "Algorithm 1, energy score (oracle K)",
-        lambda told: SCoSaMP(sparsity=told.taps, refit=False),
+        lambda known: SCoSaMP(sparsity=known.active_taps, refit=False),
     ),
-    "algorithm-1-printed": Kind(
+    "algorithm-1-printed": _pursuit(
         "Algorithm 1 as printed (oracle K)",
-        lambda told: SCoSaMP(sparsity=told.taps, refit=False, score="sum"),
+        lambda known: SCoSaMP(sparsity=known.active_taps, refit=False, score="sum"),
     ),
-    "tracker": Kind("Tracker", lambda told: Tracker(noise_var=told.noise_var), "past"),
-    "angle-delay": Kind(
-        "Angle-delay", lambda told: AngleDelay(**told.off_grid), "past", slow=True, whole_band=True
+    "tracker": EstimatorSpec(
+        "Tracker",
+        lambda known: Tracker(noise_var=known.noise_var),
+        "past",
+        batched=True,
+        flags=("noise_var",),
     ),
-    "learned": Kind(
+    "angle-delay": _bayesian("Angle-delay", lambda known: AngleDelay(**known.bayesian_arguments)),
+    "learned": _bayesian(
         "Learned",
-        lambda told: LearnedEstimator(told.weights, **told.off_grid),
-        "past",
-        slow=True,
-        whole_band=True,
+        lambda known: LearnedEstimator(known.weights, **known.bayesian_arguments),
+        flags=("noise_var", "weights"),
     ),
-    "auto": Kind("Auto", lambda told: Auto(**told.off_grid), "all", slow=True, whole_band=True),
-    "lmmse": Kind(
-        "LMMSE, learned covariance",
-        lambda told: told.trained(CovarianceLMMSE),
-        whole_band=True,
-        trained=True,
+    "auto": _bayesian("Auto", lambda known: Auto(**known.bayesian_arguments), needs="all"),
+    "lmmse": _trained("LMMSE, learned covariance", lambda known: known.trained(CovarianceLMMSE)),
+    "gmm": _trained("LMMSE, learned mixture", lambda known: known.trained(MixtureLMMSE)),
+    "oracle-ls": EstimatorSpec(
+        "Oracle LS", lambda known: LeastSquares(known.oracle.support), batched=True
     ),
-    "gmm": Kind(
-        "LMMSE, learned mixture",
-        lambda told: told.trained(MixtureLMMSE),
-        whole_band=True,
-        trained=True,
-    ),
-    "oracle-ls": Kind("Oracle LS", lambda told: LeastSquares(told.oracle.support)),
-    "oracle-lmmse": Kind(
-        "Oracle LMMSE", lambda told: OracleLMMSE(told.oracle.tap_power, told.oracle.noise_var)
-    ),
-    "oracle-kalman": Kind(
-        "Oracle Kalman",
-        lambda told: OracleKalman(
-            told.oracle.support, told.oracle.correlation, told.oracle.noise_var
-        ),
-        "past",
-        slow=True,
-    ),
-    "oracle-paths": Kind(
+    "oracle-lmmse": EstimatorSpec("Oracle LMMSE", _oracle_lmmse, batched=True),
+    "oracle-kalman": EstimatorSpec("Oracle Kalman", _oracle_kalman, "past", slow=True),
+    "oracle-paths": EstimatorSpec(
         "Oracle LMMSE on the true paths",
-        lambda told: OraclePaths(told.oracle.paths(), told.oracle.noise_var),
+        deferred("torchcsi.estimators.baselines.oracle_paths:build"),
         "all",
         slow=True,
         whole_band=True,

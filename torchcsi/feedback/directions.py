@@ -14,10 +14,15 @@ def subband_directions(response: Tensor, num_subbands: int) -> Tensor:
 
     They have unit norm, or are zero where the channel is. Subbands are as equal as N allows.
     """
+    return user_directions(response[..., None, :, :], num_subbands)
+
+
+def user_directions(response: Tensor, num_subbands: int) -> Tensor:
+    """`subband_directions` of [..., R, M, N], with the sum also over a user's R antennas."""
     require_range("subbands", num_subbands, 1, response.shape[-1])
-    scale = peak(response, 2)[..., None, None]
+    scale = peak(response, 3)[..., None, None, None]
     parts = (response / scale.where(scale > 0, 1)).tensor_split(num_subbands, -1)
-    matrix = torch.stack([part @ part.mH for part in parts], -3)
+    matrix = torch.stack([(part @ part.mH).sum(-3) for part in parts], -3)
     for _ in range(_SQUARINGS):
         matrix = _unit(matrix, 2)
         matrix = matrix @ matrix

@@ -1,85 +1,152 @@
-"""Runs or resumes a comparison of codecs, and reports it."""
+"""`compare_codecs`: from channels, codecs and budgets to results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+from torchcsi.channels.options import BandOptions, ModelOptions
+from torchcsi.channels.scenario import Scenario
+from torchcsi.checks import require, require_memory, require_range
+from torchcsi.estimators.csi_rs import SPACING
+from torchcsi.feedback.codec import Codec
+from torchcsi.feedback.echo.overhead import pilot_count
+from torchcsi.feedback.echo.quantiser import gaussian_step
+from torchcsi.feedback.registry import CODECS
+from torchcsi.feedback.streams import Encoder
+from torchcsi.io.formats.results_file import ECHO, UNQUANTISED
+from torchcsi.io.user_files.options import FileOptions
+from torchcsi.io.user_files.scenarios import Channel, names_a_file, scenario_of
+from torchcsi.jobs.compare import compare
+from torchcsi.options import by_name, records_of
+from torchcsi.reports.results import Results
+from torchcsi.sensing.noise import noise_variance
+from torchcsi.sweeps.codecs import CodecMethod
+from torchcsi.sweeps.options import FeedbackOptions, Sampling
+from torchcsi.sweeps.plan import Blocks, Plan, Point, metric_specs
 
-from torchcsi.io.formats.records import Record, plain, versions, write_csv, write_json
-from torchcsi.metrics.intervals import by_channel, mean_interval
-from torchcsi.reports.feedback import draw_feedback, feedback_table
-from torchcsi.sweeps.feedback import USERS, FeedbackStudy
-from torchcsi.sweeps.pool import process_count
-from torchcsi.sweeps.progress import Progress
-from torchcsi.sweeps.run import run_study
-from torchcsi.sweeps.study import Samples
-from torchcsi.sweeps.workers import join_workers
+RECORDS = (BandOptions, ModelOptions, FileOptions, FeedbackOptions)
 
-
-def compare_feedback(
-    study: FeedbackStudy,
-    speeds: Sequence[float | None],
-    identity: Record,
-    folder: Path,
-    restart: bool,
-    processes: int | None,
-    device: str,
-) -> None:
-    """Print the table, and write JSON, CSV and figures. `speeds` are those of the study's cells."""
-    progress, cell = Progress(folder / "feedback.partial"), study.cells[0]
-    with join_workers(device) as workers:
-        leads = workers.rank == 0
-        if restart and leads:
-            progress.discard()
-        finished = workers.gather(lambda: progress.resume(identity) if leads else {})[0]
-        processes = processes or process_count(cell.num_taps, cell.num_antennas)
-        save = progress.save if leads else lambda done: None
-        samples = run_study(study, workers, processes, finished, save)
-    if not leads:
-        return
-    rows = [
-        row
-        for point, speed in enumerate(speeds)
-        for row in _rows(study, point, speed, samples[point])
-    ]
-    description = f"{cell.name}, {cell.array}, {study.options.subbands} subbands"
-    record = {"description": description, "settings": plain(identity), "versions": versions()}
-    record["results"] = plain(rows)
-    write_json(folder / "feedback.json", {**record, "samples": samples})
-    write_csv(folder / "feedback.csv", rows)
-    draw_feedback(record, folder)
-    print(f"{feedback_table(record)}\n\nResults are in {folder}")
-    progress.discard()
+_USERS = 4  # served together in the rate; they also share the echo's pilots, and so are a block
+_STREAM = (3, 0, 0)
+_SLOTS, _WARM_UP = 30, 16
 
 
-def _rows(
-    study: FeedbackStudy, point: int, speed: float | None, found: dict[str, Samples]
-) -> list[Record]:
-    size = study.cells[0].source.size
-    groups = size and size // int(np.gcd(size, USERS))
+def compare_codecs(
+    channel: Channel = "uma",
+    codecs: Sequence[Any] | Mapping[str, Any] = FeedbackOptions.codecs,
+    *,
+    folder: str | Path | None = None,
+    restart: bool = False,
+    processes: int | None = 1,
+    device: str = "auto",
+    **options: Any,
+) -> Results:
+    """Run every codec on the same users, CSI-RS and lost reports, as `torchcsi feedback` does.
 
-    def columns(name: str, values: np.ndarray) -> Record:
-        """Groups of users are the independent samples: they share the echo's pilots."""
-        interval = mean_interval(
-            by_channel(values, groups) / by_channel(np.ones(len(values)), groups)
+    Args:
+        channel: a 3GPP model such as "uma", a file, or responses as for `sweep`.
+        codecs: names such as "etype2", and your own `Codec` as a class or an object; or these by
+            name. An object runs at its own number of bits.
+        folder: as for `sweep`, and so are `restart`, `processes` and `device`.
+        options: the other flags of `torchcsi feedback`, such as `bits=[62, 111]` or `speeds=[3]`.
+    """
+    options, named = {"slot_seconds": 5e-3, **options}, by_name(codecs)
+    band, model, layout, given = records_of(RECORDS, {**options, "codecs": list(named)})
+    if isinstance(channel, str) and not names_a_file(channel):
+        panel = replace(band, array=band.array or "2x8x2")
+        scenario = scenario_of(
+            channel, replace(panel, num_subcarriers=band.num_subcarriers or 624), model, layout
         )
-        return dict(zip((name, f"{name}_low", f"{name}_high"), interval, strict=True))
+    else:
+        scenario = scenario_of(channel, band, model, layout)
+    fitted = _fitted(given, scenario)
+    speeds = [None] if scenario.store else list(dict.fromkeys(fitted.speeds))
+    points = [Point(fitted.snr, speed=speed) for speed in speeds]
+    assert fitted.slots is not None and fitted.warm_up is not None and fitted.ahead is not None
+    plan = Plan(
+        command="feedback",
+        description=f"{scenario.name}, {scenario.array}, {fitted.subbands} subbands",
+        scenario=scenario,
+        methods=[*_methods(named, fitted, scenario, len(points) > 1 or fitted.ahead > 0)],
+        curves={"bits": points[:1], "speed": points},
+        metrics=list(dict.fromkeys(["sgcs", "net_rate", *fitted.metrics])),
+        sampling=Sampling(trials=fitted.trials, warm_up=fitted.warm_up, seed=fitted.seed),
+        blocks=Blocks(
+            trials=_USERS,
+            first=max(2, -(-fitted.trials // _USERS)),
+            by_antenna=False,
+            stream=_STREAM,
+        ),
+        num_slots=fitted.slots,
+        users=_USERS,
+        subbands=fitted.subbands,
+        ahead=fitted.ahead,
+        data_subcarriers=slice(SPACING // 2, None, SPACING),
+    )
+    file = getattr(scenario.store, "path", None)
+    settings = {"channel": "uma" if scenario.store else channel, "channels": file}
+    settings |= {**vars(band), **vars(model), **vars(layout), **vars(fitted)}
+    return compare(
+        plan, settings, folder=folder, restart=restart, processes=processes, device=device
+    )
 
-    def scores(name: str) -> np.ndarray:
-        return np.reshape(found[name]["sgcs"], (-1, USERS)).mean(1)
 
-    rows = []
-    for entry in study.entries(point):
-        samples, rival = found[entry.name], entry._replace(codec="etype2").name
-        row = {
-            "codec": entry.codec,
-            "budget": entry.bits,
-            "bits": samples["bits"][0],
-            "speed": speed,
-        }
-        row |= {"age": entry.age, "predicts": entry.predicts, "trials": len(samples["sgcs"])}
-        row |= columns("sgcs", scores(entry.name)) | columns("rate", np.array(samples["rate"]))
-        if rival in found and entry.codec not in ("etype2", "echo", "type1"):
-            row |= columns("gain", scores(entry.name) - scores(rival))
-        rows.append(row)
-    return rows
+def _fitted(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
+    """`options`, checked, and with the slots, the warm-up and the delay fitted to a file."""
+    require(not scenario.markov, "the paper's channel has no directions to report")
+    require(
+        options.codecs and options.bits and options.speeds,
+        "--codecs, --bits and --speeds need at least one value",
+    )
+    for speed in options.speeds:
+        scenario.at_speed(speed)
+    require_range("loss", options.loss, 0, 1)
+    require_range("subbands", options.subbands, 1, scenario.num_subcarriers // SPACING)
+    require_range("the OFDM symbols in a slot", scenario.symbols_a_slot, 1)
+    noise_variance(options.snr, 1, 1)
+    gaussian_step(options.echo_bits)
+    specs = metric_specs(list(options.metrics))
+    for name in options.metrics:
+        usable = name in specs and not specs[name].needs_estimate
+        require(usable, f"the metric {name} needs an estimate, and a codec gives only directions")
+    slots, warm_up, ahead = options.slots, options.warm_up, options.ahead
+    if slots is None:
+        slots = min(_SLOTS, scenario.stored_slots or _SLOTS)
+    if warm_up is None:
+        warm_up = max(0, min(_WARM_UP, slots - 1 - (ahead or 0)))
+        if slots < _WARM_UP + 2:
+            warm_up = min(warm_up, (slots - 1) // 2)
+    if ahead is None:
+        ahead = 1 if slots - warm_up > 1 else 0
+    ports = scenario.user_antennas * scenario.num_antennas
+    require_memory("a group of users", 8 * _USERS * slots * ports * scenario.num_subcarriers)
+    return replace(options, slots=slots, warm_up=warm_up, ahead=ahead)
+
+
+def _methods(
+    codecs: Mapping[str, Any], options: FeedbackOptions, scenario: Scenario, by_speed: bool
+) -> list[CodecMethod]:
+    """Each codec at each budget on fresh reports, then at the speeds' budgets on late ones."""
+    fresh, late = [], []
+    for name, own in codecs.items():
+        budgets, speed_budgets = list(options.bits), list(options.speed_bits)
+        if isinstance(own, Codec):
+            budgets = speed_budgets = [own.bits]
+        elif own is None and name in CODECS and CODECS[name].fixed_size:
+            budgets, speed_budgets = budgets[:1], []
+        fresh += [(name, bits) for bits in budgets]
+        late += [(name, bits) for bits in speed_budgets]
+    size = scenario.num_subcarriers
+    fresh += [(ECHO, pilot_count(overhead, size, (0, 0))) for overhead in options.echo_overheads]
+    curves = {(*entry, 0, False): ["bits"] for entry in [*fresh, (UNQUANTISED, 0)]}
+    if by_speed:
+        predicts = (False, True) if options.ahead else (False,)
+        for entry, predicted in product([*late, (UNQUANTISED, 0)], predicts):
+            curves.setdefault((*entry, options.ahead or 0, predicted), []).append("speed")
+    methods = [CodecMethod(*x, options, on, codecs.get(x[0])) for x, on in curves.items()]
+    for method in methods:
+        if method.counted and method.codec not in (ECHO, UNQUANTISED):
+            Encoder(method.coder, scenario.array, options.subbands, method.budget)
+    return methods

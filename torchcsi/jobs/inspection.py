@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from torchcsi.channels.array import fitting_array
-from torchcsi.channels.cell import choose_taps
 from torchcsi.channels.options import BandOptions
+from torchcsi.channels.scenario import choose_taps
 from torchcsi.channels.shape import likeliest_array
 from torchcsi.channels.source import unit_power
 from torchcsi.checks import require, require_sizes
 from torchcsi.estimators.offgrid.directions import directionality
 from torchcsi.estimators.offsets import find_offset
 from torchcsi.io.containers.arrays import ArrayFile
-from torchcsi.io.meaning.cells import open_channels
-from torchcsi.io.meaning.channel_file import ChannelFile
-from torchcsi.io.meaning.guess import guess_layout
-from torchcsi.io.meaning.options import FileOptions
+from torchcsi.io.user_files.channel_file import ChannelFile
+from torchcsi.io.user_files.guess import guess_layout
+from torchcsi.io.user_files.options import FileOptions
+from torchcsi.io.user_files.scenarios import open_channels
 from torchcsi.reports.plots import COLOURS, new_figure, save_figure
 from torchcsi.reports.tables import table
 from torchcsi.tensors import abs2, circular_sums, energy
@@ -89,13 +89,14 @@ def _next_command(channels: ChannelFile, layout: FileOptions, band: BandOptions)
     for options in (layout, band):
         for field in fields(options):
             if (value := getattr(options, field.name)) != field.default:
-                words.append(
-                    f"--{field.name.replace('_', '-')}" + f"={value}" * (value is not True)
-                )
+                flag = f"--{field.name.replace('_', '-')}"
+                words.append(flag if value is True else f"{flag}={value}")
     words += ["--methods", "s-cosamp", "auto", "--figures", "overhead", "--overheads"]
     words += ["0.1", "0.2"] if channels.shape[3] > _WIDE_BAND else ["0.2", "0.4"]
     slots = min(channels.shape[1], _SUGGESTED_SLOTS)
-    words += ["--trials", "8", *["--slots", str(slots), "--fresh-pilots"] * (slots > 1)]
+    words += ["--trials", "8"]
+    if slots > 1:
+        words += ["--slots", str(slots), "--fresh-pilots"]
     return shlex.join(words)
 
 

@@ -12,32 +12,33 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchcsi.channels.multipath import delay_ramp, delayed, response_to_taps
-from torchcsi.checks import require, warn
+from torchcsi.checks import warn
 from torchcsi.devices import choose_device
 from torchcsi.estimators.auto import Auto, Diagnosis, describe_doubt
 from torchcsi.estimators.base import Estimate, combine
-from torchcsi.estimators.recursive import run_slots
-from torchcsi.estimators.registry import KINDS
+from torchcsi.estimators.recursive import estimate_slots
+from torchcsi.estimators.registry import ESTIMATORS
+from torchcsi.estimators.side_information import SideInformation
 from torchcsi.estimators.timing import delay_offset
-from torchcsi.estimators.told import Told
 from torchcsi.io.formats.estimate_file import Piece, write_estimates
-from torchcsi.io.meaning.measurement_file import MeasurementFile
+from torchcsi.io.user_files.measurement_file import MeasurementFile
 from torchcsi.sensing.ambiguity import alias_period, lit_directions
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 from torchcsi.tensors import energy, phasors
 
 _UNEXPLAINED = 0.04  # share of the received power that a fit may leave and count as in place
+_SLOW_SLOTS = 16  # that a slow method takes at once, so that the progress bar moves
 _PIECE_ENTRIES = 2**23  # of the estimates held at once: 64 MiB
 
 
 def recover(
-    file: MeasurementFile, method: str, told: Told, out: Path, domain: str, device: str
+    file: MeasurementFile, method: str, known: SideInformation, out: Path, domain: str, device: str
 ) -> None:
     """Estimate with the registered `method`, write `out`, and say what was done.
 
     `domain` is "delay" for L taps or "frequency" for N subcarriers.
     """
-    job = _Recovery(file, method, told, domain, choose_device(device))
+    job = _Recovery(file, method, known, domain, choose_device(device))
     first = job.operators[0]
     warn(*file.notes, *_doubts(job.operators))
     width = first.num_taps if domain == "delay" else first.num_subcarriers
@@ -98,27 +99,30 @@ def _doubts(theta: list[PilotOperator]) -> list[str]:
 
 class _Recovery:
     def __init__(
-        self, file: MeasurementFile, method: str, told: Told, domain: str, device: torch.device
+        self,
+        file: MeasurementFile,
+        method: str,
+        known: SideInformation,
+        domain: str,
+        device: torch.device,
     ) -> None:
         self.file, self.domain, self.device, self.tally = file, domain, device, _Tally()
         self.operators = [PilotOperator(pilots, file.num_taps) for pilots in file.pilots]
-        self.kind, self.group = KINDS[method], told.user_antennas
-        self.estimator: Any = self.kind.build(told)
+        self.spec, self.antennas = ESTIMATORS[method], known.user_antennas
+        self.estimator: Any = self.spec.build(known)
         self._state: Any = None
         self._late: Tensor | None = None
-        require(
-            file.y.shape[0] % self.group == 0,
-            f"the {file.y.shape[0]} channels do not divide into users of {self.group} antennas",
-        )
 
     def pieces(self) -> Iterator[Piece]:
         """Runs of channel slots in the order of y."""
         num_channels, num_slots, _ = self.file.y.shape
-        first, whole_band = self.operators[0], self.domain == "frequency" or self.kind.whole_band
+        first, whole_band = self.operators[0], self.domain == "frequency" or self.spec.whole_band
         width = first.num_subcarriers if whole_band else 4 * first.num_taps
         at_once = max(1, _PIECE_ENTRIES // (first.num_antennas * width))
-        rows = self.group * max(1, at_once // (num_slots * self.group))
-        streams = self.kind.needs != "all"
+        if self.spec.slow:
+            at_once = min(at_once, _SLOW_SLOTS)
+        rows = self.antennas * max(1, at_once // (num_slots * self.antennas))
+        streams = self.spec.needs != "all"
         span = at_once if streams else num_slots
         with tqdm(total=num_channels * num_slots, unit="slot", delay=2, disable=None) as bar:
             for start in range(0, num_channels, rows):
@@ -137,7 +141,7 @@ class _Recovery:
 
     def _estimate(self, y: Tensor, theta: Operators) -> tuple[Estimate, Diagnosis | None]:
         if isinstance(self.estimator, Auto):
-            users = y.unflatten(0, (-1, self.group)) if self.group > 1 else y
+            users = y.unflatten(0, (-1, self.antennas)) if self.antennas > 1 else y
             estimate, diagnosis = self.estimator.diagnose(users, theta)
             flat = combine([estimate], lambda one: one[0].flatten(0, users.ndim - 3))
             return flat, Diagnosis(*(x.flatten() for x in diagnosis))
@@ -166,13 +170,13 @@ class _Recovery:
     def _run(self, y: Tensor, theta: Operators) -> Estimate:
         if not hasattr(self.estimator, "step"):
             return self.estimator(y, theta)
-        estimate, self._state = run_slots(self.estimator.step, y, theta, self._state)
+        estimate, self._state = estimate_slots(self.estimator.step, y, theta, self._state)
         return estimate
 
     def _offsets(self, y: Tensor, theta: Operators, found: Estimate) -> Tensor:
         """How late each channel is [B]. One that its taps explain well is not searched."""
         late = torch.zeros_like(y[:, 0, 0].real)
-        suspect = torch.full_like(late, not self.kind.whole_band, dtype=torch.bool)
+        suspect = torch.full_like(late, not self.spec.whole_band, dtype=torch.bool)
         if found.noise_var is not None:
             suspect &= found.noise_var.mean(1) >= _UNEXPLAINED * energy(y).mean(1) / y.shape[2]
         if suspect.any():

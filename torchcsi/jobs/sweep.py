@@ -1,6 +1,6 @@
 """`sweep`: from channels, methods and points to results."""
 
-import hashlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,33 +10,31 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchcsi.channels.cell import Cell
 from torchcsi.channels.options import BandOptions, ModelOptions
-from torchcsi.channels.source import MarkovSource, TensorSource
-from torchcsi.checks import require, require_range
+from torchcsi.channels.scenario import Scenario
+from torchcsi.channels.sionna import SionnaSource
+from torchcsi.channels.source import MarkovSource
+from torchcsi.checks import MAX_ARRAY_BYTES, require, require_memory, require_range
 from torchcsi.estimators.registry import TRAINING_CHANNELS
+from torchcsi.feedback.echo.quantiser import MAX_BITS
 from torchcsi.io.formats.design import Design
-from torchcsi.io.formats.records import identity
-from torchcsi.io.meaning.cells import Channel, cell_of, open_channels
-from torchcsi.io.meaning.options import FileOptions
-from torchcsi.options import field_names, pick, require_known
+from torchcsi.io.formats.records import Record
+from torchcsi.io.user_files.options import FileOptions
+from torchcsi.io.user_files.scenarios import Channel, open_channels, scenario_of
+from torchcsi.jobs.compare import compare
+from torchcsi.options import by_name, numbers, records_of
 from torchcsi.reports.results import Results
-from torchcsi.sweeps.estimation import EstimationStudy
-from torchcsi.sweeps.methods import Method
-from torchcsi.sweeps.options import Rivals, Sampling, Sounding
-from torchcsi.sweeps.plan import Plan, Point
-from torchcsi.sweeps.pool import process_count
-from torchcsi.sweeps.progress import Progress
-from torchcsi.sweeps.record import snapshot, sweep_record
-from torchcsi.sweeps.run import run_study
-from torchcsi.sweeps.workers import join_workers
+from torchcsi.sweeps.air import nested_pilots, pilots_and_noise
+from torchcsi.sweeps.estimators import EstimatorMethod, PerfectKnowledge, Setup
+from torchcsi.sweeps.options import LinkOptions, MethodOptions, Sampling
+from torchcsi.sweeps.plan import Blocks, Method, Plan, Point, metric_specs
+from torchcsi.sweeps.trials import Draw
 from torchcsi.tensors import energy, seeded
 
 Function = Callable[..., Any]
 
-RECORDS = (BandOptions, ModelOptions, FileOptions, Sampling, Sounding, Rivals)
-_FILES = ("pilots", "train_channels", "weights")
-_PAPER_METHODS = {
+RECORDS = (BandOptions, ModelOptions, FileOptions, Sampling, LinkOptions, MethodOptions)
+PAPER_METHODS = {
     "nmse": (
         *("kalman@conventional", "kalman", "cosamp@conventional", "cosamp"),
         *("j-omp@conventional", "j-omp", "s-cosamp@conventional", "s-cosamp"),
@@ -44,7 +42,14 @@ _PAPER_METHODS = {
     ),
     "rate": ("cosamp@conventional", "s-cosamp", "s-cosamp@differential", "tracker"),
 }
+
 _SLOTS = 6  # two periods of the differential scheme
+_SUBBANDS = 13  # for a metric of directions, where none are given
+_RATE_SUBCARRIERS = 128  # a rate is averaged over so many; more only take longer
+# Small blocks make an interval narrower for the same trials, and large ones are quicker a trial.
+_BLOCKS, _LARGEST_BLOCK = 16, 24
+_DEFAULT_TRIALS, _DEFAULT_BLOCK = 24, 8
+_LEAST_BLOCKS = 3  # two would make Student's interval three times as wide
 
 
 def sweep(
@@ -70,7 +75,8 @@ def sweep(
 
     Args:
         channel: a model ("paper", "uma", "cdl-c", ... or a `MarkovChannel`), a file (a path or a
-            `ChannelFile`), or responses [B channels, T slots, M antennas, N subcarriers].
+            `ChannelFile`), or responses as a tensor or a NumPy array: [B users, T slots,
+            M antennas, N subcarriers], or [B, M, N], or with R antennas a user [B, T, R, M, N].
         methods: names such as "tracker" or "s-cosamp@differential", and functions from
             (y [B, T, P], theta) to taps [B, T, M, L] or an `Estimate`; or functions by name.
         metric: "nmse" in dB, or "rate" in bit/s/Hz, which takes every SNR at every overhead.
@@ -86,185 +92,238 @@ def sweep(
         device: "cpu", "cuda", "cuda:N" or "auto".
         options: the other flags of `torchcsi nmse`, such as `trials=96` or `array="2x8x2"`.
     """
-    for name in options:
-        require_known(name, field_names(*RECORDS), "unknown option")
-    options |= {name: Path(options[name]) for name in _FILES if options.get(name) is not None}
-    require(metric in _PAPER_METHODS, f"metric must be nmse or rate, not {metric!r}")
-    require_range("processes", 1 if processes is None else processes, 1, 1024)
-    records: list[Any] = [pick(kind, options) for kind in RECORDS]
-    band, model, layout, sampling, sounding, rivals = records
-    cell = _with_sharing(cell_of(channel, band, model, layout), rivals)
-    design = _fitting_design(sounding, cell)
+    require(metric in PAPER_METHODS, f"metric must be nmse or rate, not {metric!r}")
+    records = records_of(RECORDS, options)
+    band, model, layout, sampling, link, given = records
+    scenario = _with_sharing(scenario_of(channel, band, model, layout), given)
+    design = _fitting_design(link, scenario)
+    snrs, bits = numbers("snrs", snrs), numbers("bits", bits, int)
     if overheads is None:
-        overheads = () if len(snrs) and metric == "nmse" or len(bits) else (0.1, 0.2, 0.4)
-    points: dict[str, Any] = {
-        "snrs": [*map(float, snrs)],
-        "overheads": [*map(float, overheads)],
-        "snr": snr,
-    }
+        overheads = () if snrs and metric == "nmse" or bits else (0.1, 0.2, 0.4)
+    points: Record = {"snrs": snrs, "overheads": numbers("overheads", overheads), "snr": snr}
     if metric == "nmse":
-        points |= {"overhead": overhead, "bits": list(bits), "figures": figures}
-    else:
-        points["target_rate"] = target
-    slots = (cell.stored_slots or _SLOTS) if sampling.slots is None else sampling.slots
-    names = _named(methods)
-    plan = Plan(
-        metric=metric,
-        cell=cell,
-        methods=_methods(names or dict.fromkeys(_default_methods(metric, cell, design, slots))),
-        curves=_curves(points, sounding, design),
-        num_slots=slots,
-        sampling=sampling,
-        sounding=sounding,
-        rivals=rivals,
-        design=design,
-        training=_training(cell, rivals.train_channels, layout, band, sampling.seed),
+        points |= {"overhead": overhead, "bits": bits, "figures": figures}
+    points[f"target_{metric}"] = target
+    slots = (scenario.stored_slots or _SLOTS) if sampling.slots is None else sampling.slots
+    named = by_name(methods)
+    setup = Setup(
+        link, given, _training(scenario, given.train_channels, layout, band, sampling.seed)
+    )
+    chosen = _methods(named or _default_methods(metric, scenario, design, slots), setup, design)
+    metrics = ["nmse" if metric == "nmse" else "sum_rate", *given.metrics]
+    if link.subbands is not None:
+        metrics.append("sgcs")
+    curves = _curves(points, link, design)
+    plan = estimators_plan(
+        metric, scenario, chosen, curves, metrics, replace(sampling, slots=slots)
     )
     known = [method.name for method in plan.methods]
     require(reference in (None, *known), f"--reference must be one of {', '.join(known)}")
-    file = getattr(cell.source, "path", None)
-    settings: dict[str, Any] = {
-        "channel": channel if isinstance(channel, str) and not file else "paper"
-    }
-    settings |= {"channels": file, "methods": list(names), **points}
+
+    file = getattr(scenario.store, "path", None)
+    settings: Record = {"channel": channel if isinstance(channel, str) and not file else "paper"}
+    settings |= {"channels": file, "methods": list(named), **points, "reference": reference}
     for part in records:
         settings |= vars(part)
-
-    progress = None if folder is None else Progress(Path(folder) / f"{metric}.partial")
-    with join_workers(device) as workers:
-        leads = workers.rank == 0
-
-        def resume() -> Any:
-            if progress is None or not leads:
-                return plan.sampling, False, {}
-            if restart:
-                progress.discard()
-            saved, resumed = progress.saved(), sampling
-            old = saved is not None and saved["format_version"] == 1
-            if saved is not None and old and sampling.trials is None:
-                resumed = replace(sampling, trials=saved["settings"]["trials"])
-            now = {
-                **settings,
-                **vars(resumed),
-                "cell": cell.description,
-                "draw": _fingerprint(cell),
-            }
-            finished = progress.resume(identity(now))
-            # Format 1 read such a file otherwise, so its blocks are of other channels.
-            return resumed, old, {} if old and cell.notes else finished
-
-        resumed, old, finished = workers.gather(resume)[0]
-        plan = replace(plan, sampling=resumed, first_format=old)
-        save = progress.save if progress is not None and leads else lambda done: None
-        processes = processes or process_count(cell.num_taps, cell.num_antennas)
-        samples = run_study(EstimationStudy(plan), workers, processes, finished, save)
-    settings |= {"reference": reference, f"target_{metric}": target}
-    record = sweep_record(plan, samples, settings, workers.device.type)
+    one = [method.scores_one_slot(sampling.score_slots) for method in chosen]
+    extra: Record = {}
+    if any(one):
+        extra["scored_slots"] = "one" if all(one) else "all (one for CoSaMP and OMP)"
     if "snapshot" in (figures or ()) and slots > 1:
-        record["snapshot"] = snapshot(plan)
-    results = Results(record)
-    if progress is not None and leads:
-        results.save(progress.folder.parent)
-        progress.discard()
-    return results
+        extra["snapshot"] = _snapshot(plan)
+    running: Record = {"restart": restart, "processes": processes, "device": device}
+    return compare(plan, settings, folder=folder, extra=extra, **running)
 
 
-def _named(
-    methods: Sequence[str | Function] | Mapping[str, Function],
-) -> dict[str, Function | None]:
-    if isinstance(methods, Mapping):
-        return dict(methods)
-    named: dict[str, Function | None] = {}
-    for method in [methods] if isinstance(methods, str) else methods:
-        if isinstance(method, str):
-            named[method] = None
-            continue
-        name = getattr(method, "__name__", type(method).__name__)
-        named[f"{name} {len(named) + 1}" if name in named else name] = method
-    return named
+def estimators_plan(
+    command: str,
+    scenario: Scenario,
+    methods: list[EstimatorMethod],
+    curves: dict[str, list[Point]],
+    metrics: list[str],
+    sampling: Sampling,
+) -> Plan:
+    """The plan for `methods` that share one setup, checked in full before any work starts."""
+    link, users = methods[0].setup.link, methods[0].setup.options.users
+    size, slots = scenario.num_subcarriers, sampling.slots or 0
+    require_range("users", users, 1, 256)
+    require_range("slots", slots, 1)
+    require_range("period", link.period, 1)
+    require_range("burst (a fraction of the subcarriers)", link.burst, 0, 1)
+    require(not link.ahead or sampling.score_slots != "one", "--ahead needs all slots")
+    width = scenario.num_taps if scenario.markov else size
+    require_memory("a block of trials", 8 * users * slots * scenario.num_antennas * width)
+    for method in methods:
+        _require_suits(method, scenario, [point for curve in curves.values() for point in curve])
+    everyone: list[Method] = [*methods]
+    if command == "rate":
+        everyone.append(
+            PerfectKnowledge(all(x.scores_one_slot(sampling.score_slots) for x in methods))
+        )
+    return Plan(
+        command=command,
+        description=scenario.description,
+        scenario=scenario,
+        methods=everyone,
+        curves=curves,
+        metrics=list(dict.fromkeys(metrics)),
+        sampling=sampling,
+        blocks=_blocks(scenario, methods, metrics, sampling),
+        num_slots=slots,
+        users=users,
+        subbands=min(_SUBBANDS, size) if link.subbands is None else link.subbands,
+        ahead=link.ahead,
+        data_subcarriers=slice(None, None, max(1, size // _RATE_SUBCARRIERS)),
+    )
 
 
-def _methods(named: Mapping[str, Function | None]) -> list[Method]:
-    methods = (Method.named(name, function) for name, function in named.items())
-    return list({method.name: method for method in methods}.values())
+def _require_suits(method: EstimatorMethod, scenario: Scenario, points: list[Point]) -> None:
+    link = method.setup.link
+    for point in points:
+        pilots_and_noise(point, scenario, link)
+        require_range("bits", 1 if point.bits is None else point.bits, 1, MAX_BITS)
+        if method.nested and not method.designs:
+            nested_pilots(point, scenario, link)
+    for design in method.designs:
+        require(
+            design.initial is not None or not method.nested,
+            f"{link.pilots} has no initial pilots for the differential scheme",
+        )
+        require(not link.fresh_pilots, "--pilots excludes --fresh-pilots")
+        require(method.scheme != "burst", "--pilots excludes @burst")
+    require(
+        scenario.markov or method.estimator != "oracle-kalman",
+        "oracle-kalman is a bound for the paper's channel only",
+    )
+    require(
+        isinstance(scenario.source, SionnaSource) or method.estimator != "oracle-paths",
+        "oracle-paths is a bound for 3GPP channels only",
+    )
+    require(
+        method.setup.training is not None or not method.spec.trained,
+        "lmmse and gmm on a file need other channels to learn from: pass --train-channels",
+    )
 
 
-def _default_methods(metric: str, cell: Cell, design: Design | None, num_slots: int) -> list[str]:
+def _blocks(
+    scenario: Scenario, methods: list[EstimatorMethod], metrics: list[str], sampling: Sampling
+) -> Blocks:
+    """Whole groups of users where those matter, few enough that their responses stay small."""
+    options, trials = methods[0].setup.options, sampling.trials
+    entries = (sampling.slots or 1) * scenario.num_antennas * scenario.num_subcarriers
+    grouped_metric = any(spec.grouped for spec in metric_specs(metrics).values())
+    grouped = grouped_metric or options.shared_taps or any("users" in x.spec.flags for x in methods)
+    size = _DEFAULT_BLOCK if trials is None else min(trials // _BLOCKS, _LARGEST_BLOCK)
+    # Groups are also kept where it costs nothing, so that a method's draws do not depend on others.
+    group = math.lcm(
+        options.users if grouped or size >= options.users else 1, scenario.user_antennas
+    )
+    size = group * max(1, min(size, MAX_ARRAY_BYTES // (64 * entries)) // group)
+    plain = scenario.user_antennas == 1 and not options.shared_taps and not grouped_metric
+    stratified = plain and scenario.markov is not None
+    automatic = stratified and trials is None and sampling.ci_width is None
+    return Blocks(
+        trials=size,
+        first=max(_LEAST_BLOCKS, -(-(trials or _DEFAULT_TRIALS) // size)),
+        slow_trials=group * max(1, size // 2 // group) if automatic else None,
+        stratified=stratified,
+    )
+
+
+def _methods(
+    named: Mapping[str, Function | None], setup: Setup, design: Design | None
+) -> list[EstimatorMethod]:
+    methods = {}
+    for text, function in named.items():
+        name, scheme = text.rsplit("@", 1) if "@" in text else (text, "joint")
+        method = EstimatorMethod(name, scheme, setup, function, [design] if design else [])
+        methods[method.name] = method
+    return list(methods.values())
+
+
+def _default_methods(
+    metric: str, scenario: Scenario, design: Design | None, num_slots: int
+) -> dict[str, None]:
     nested = num_slots > 1 and (design is None or design.initial is not None)
-    names = [x for x in _PAPER_METHODS[metric] if nested or "@differential" not in x]
-    return names if cell.markov else [*(x for x in names if x != "oracle-kalman"), "auto"]
+    names = [x for x in PAPER_METHODS[metric] if nested or "@differential" not in x]
+    if not scenario.markov:
+        names = [*(x for x in names if x != "oracle-kalman"), "auto"]
+    return dict.fromkeys(names)
 
 
-def _curves(
-    points: dict[str, Any], sounding: Sounding, design: Design | None
-) -> dict[str, list[Point]]:
-    snr, digital, overheads = points["snr"], sounding.digital, sorted(set(points["overheads"]))
+def _curves(points: Record, link: LinkOptions, design: Design | None) -> dict[str, list[Point]]:
+    snr, overheads = points["snr"], sorted(set(points["overheads"]))
     snrs, overhead = sorted(set(points["snrs"])), points.get("overhead", 0.0)
     if design is not None:
         first, later = len(design.initial or design.pilots), len(design.pilots)
-        total = sounding.period * design.pilots.num_subcarriers
-        overhead = (first + (sounding.period - 1) * later) / total
+        overhead = (first + (link.period - 1) * later) / (
+            link.period * design.pilots.num_subcarriers
+        )
         overheads, snrs = [overhead], snrs or [snr]
-    by_overhead = [Point(snr, x, digital) for x in overheads]
     if "target_rate" in points:
-        grid = [Point(level, x, digital) for x in overheads for level in snrs]
-        wanted = points["target_rate"] is not None or not snrs
-        curves = {"snr": grid, "overhead": by_overhead * wanted}
+        by_snr = [Point(level, x, link.digital) for x in overheads for level in snrs]
+        figures = ["snr", "overhead"] if points["target_rate"] is not None or not snrs else ["snr"]
     else:
-        figures = ("snr", "overhead") if points["figures"] is None else points["figures"]
-        repeated = design is not None and "snr" in figures  # a design has one overhead
-        curves = {
-            "snr": [Point(level, overhead, digital) for level in snrs] * ("snr" in figures),
-            "overhead": by_overhead * ("overhead" in figures and not repeated),
-            "bits": [Point(snr, overhead, count) for count in sorted(set(points["bits"]))],
-        }
-    return {name: curve for name, curve in curves.items() if curve}
+        by_snr = [Point(level, overhead, link.digital) for level in snrs]
+        figures = ["snr", "overhead"] if points["figures"] is None else points["figures"]
+        if design is not None and "snr" in figures:  # a design has one overhead
+            figures = ["snr"]
+    curves = {
+        "snr": by_snr,
+        "overhead": [Point(snr, x, link.digital) for x in overheads],
+        "bits": [Point(snr, overhead, count) for count in sorted(set(points.get("bits", ())))],
+    }
+    return {name: curve for name, curve in curves.items() if curve and name in (*figures, "bits")}
 
 
-def _with_sharing(cell: Cell, rivals: Rivals) -> Cell:
-    require_range("shared_taps", rivals.shared_taps, 0, 1)
-    if rivals.shared_taps == 0:
-        return cell
-    model = cell.markov
+def _with_sharing(scenario: Scenario, options: MethodOptions) -> Scenario:
+    require_range("shared_taps", options.shared_taps, 0, 1)
+    if options.shared_taps == 0:
+        return scenario
+    model = scenario.markov
     require(
-        model and cell.user_antennas == 1,
+        model and scenario.user_antennas == 1,
         "--shared-taps is for the paper's channel, with one antenna a user",
     )
     assert model is not None
-    name = f"{cell.name}, {rivals.shared_taps:.0%} of the taps shared"
-    return replace(cell, name=name, source=MarkovSource(model, rivals.users, rivals.shared_taps))
+    name = f"{scenario.name}, {options.shared_taps:.0%} of the taps shared"
+    return replace(
+        scenario, name=name, source=MarkovSource(model, 1, options.users, options.shared_taps)
+    )
 
 
-def _fitting_design(sounding: Sounding, cell: Cell) -> Design | None:
-    if sounding.pilots is None:
+def _fitting_design(link: LinkOptions, scenario: Scenario) -> Design | None:
+    if link.pilots is None:
         return None
-    design = Design.load(sounding.pilots)
+    design = Design.load(link.pilots)
     pilots = design.initial or design.pilots
     sizes = (pilots.num_subcarriers, pilots.symbols.shape[1])
     require(
-        sizes == (cell.num_subcarriers, cell.num_antennas),
-        f"{sounding.pilots} is a design for N = {sizes[0]}, M = {sizes[1]}, "
-        f"but this run has N = {cell.num_subcarriers}, M = {cell.num_antennas}",
+        sizes == (scenario.num_subcarriers, scenario.num_antennas),
+        f"{link.pilots} is a design for N = {sizes[0]}, M = {sizes[1]}, "
+        f"but this run has N = {scenario.num_subcarriers}, M = {scenario.num_antennas}",
     )
-    low, high = sounding.guard
+    low, high = link.guard
     require(
         low <= pilots.subcarriers.min() and pilots.subcarriers.max() < sizes[0] - high,
-        f"{sounding.pilots} has pilots inside the guard bands",
+        f"{link.pilots} has pilots inside the guard bands",
     )
-    on_nulls = cell.nulls is not None and cell.nulls[pilots.subcarriers].any()
-    require(not on_nulls, f"{sounding.pilots} has pilots on null subcarriers")
+    on_nulls = scenario.nulls is not None and scenario.nulls[pilots.subcarriers].any()
+    require(not on_nulls, f"{link.pilots} has pilots on null subcarriers")
     return design
 
 
 def _training(
-    cell: Cell, path: Path | None, layout: FileOptions, band: BandOptions, seed: int
+    scenario: Scenario, path: Path | None, layout: FileOptions, band: BandOptions, seed: int
 ) -> Callable[[], Tensor] | None:
     """The source of channels that the sweep does not score."""
     if path is None:
-        return None if cell.source.size else partial(_drawn_apart, cell, seed)
-    file = open_channels(path, layout, replace(band, num_subcarriers=cell.num_subcarriers))
-    if cell.source.size and file.shape[2] == cell.num_antennas:
-        scored = cell.source.draw(0, min(cell.source.size, 256), 1, seeded(0)).values[:, 0]
+        return None if scenario.source.size else partial(_drawn_apart, scenario, seed)
+    file = open_channels(path, layout, replace(band, num_subcarriers=scenario.num_subcarriers))
+    if scenario.source.size and file.shape[2] == scenario.num_antennas:
+        scored = scenario.draw_antennas(0, min(scenario.source.size, 256), 1, seeded(0)).values[
+            :, 0
+        ]
         ours, theirs = (x.flatten(1) for x in (scored, file.sample(TRAINING_CHANNELS)))
         step = max(1, ours.shape[1] // 509)
         ours, theirs = (x[:, ::step].to(torch.complex128) for x in (ours, theirs))
@@ -276,14 +335,14 @@ def _training(
     return partial(file.sample, TRAINING_CHANNELS)
 
 
-def _drawn_apart(cell: Cell, seed: int) -> Tensor:
-    return cell.training_responses(TRAINING_CHANNELS, seeded(seed))
+def _drawn_apart(scenario: Scenario, seed: int) -> Tensor:
+    return scenario.training_responses(TRAINING_CHANNELS, seeded(seed))
 
 
-def _fingerprint(cell: Cell) -> str:
-    """Tells apart sources that the settings do not: tensors, and models given as objects."""
-    if isinstance(cell.source, TensorSource):
-        return hashlib.sha256(cell.source.response.resolve_conj().numpy().tobytes()).hexdigest()[
-            :12
-        ]
-    return repr(cell.markov)
+def _snapshot(plan: Plan) -> dict[str, list[float]]:
+    """Tap magnitudes on the first antenna, for the trial whose change is the median one."""
+    channels = Draw.of(plan, 0, None, torch.device("cpu")).channels.by_antenna()
+    previous, current = channels.taps(plan.scenario.num_taps)[:, :2].unbind(1)
+    trial = energy(current - previous, 2).argsort()[len(current) // 2]
+    taps = {"previous": previous, "current": current, "differential": current - previous}
+    return {name: values[trial, 0].abs().tolist() for name, values in taps.items()}

@@ -11,8 +11,8 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from torchcsi.atomic import atomic_write
 from torchcsi.checks import require
-from torchcsi.io.atomic import atomic_write
 from torchcsi.io.containers.torch_files import load_weights
 from torchcsi.io.formats.records import Record, require_same
 

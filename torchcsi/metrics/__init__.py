@@ -1,1 +1,1 @@
-"""NMSE, rate and confidence intervals."""
+"""Scores of what the base station has learned, and their confidence intervals."""

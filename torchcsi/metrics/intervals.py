@@ -18,9 +18,21 @@ class Interval(NamedTuple):
     low: float
     high: float
 
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    def overlaps(self, other: "Interval") -> bool:
+        return self.low <= other.high and other.low <= self.high
+
+    def within(self, least: float | None, most: float | None) -> "Interval":
+        """Cut off where the quantity cannot go."""
+        low = self.low if least is None else max(self.low, least)
+        return Interval(self.value, low, self.high if most is None else min(self.high, most))
+
     def text(self, digits: int = 1) -> str:
         """For instance "-24.4 ±0.3"."""
-        return f"{self.value:.{digits}f} ±{(self.high - self.low) / 2:.{digits}f}"
+        return f"{self.value:.{digits}f} ±{self.width / 2:.{digits}f}"
 
 
 def mean_interval(samples: ArrayLike) -> Interval:

@@ -28,7 +28,7 @@ class Sampling:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sounding(PilotBudget):
+class LinkOptions(PilotBudget):
     """Pilots and feedback"""
 
     symbols: Literal["random-phase", "cyclic-shift"] = "random-phase"
@@ -56,8 +56,8 @@ class Sounding(PilotBudget):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rivals:
-    """Users, and what methods are given"""
+class MethodOptions:
+    """Users, metrics, and what methods are given"""
 
     users: int = 4
     """Users that are served together in the rate, and grouped by J-OMP."""
@@ -71,6 +71,8 @@ class Rivals:
     """Channels from which lmmse and gmm learn; a model supplies its own."""
     weights: Path | None = None
     """Weights of the learned estimator, in place of the shipped ones."""
+    metrics: tuple[str, ...] = ()
+    """More metrics to report, from nmse, sgcs, sum_rate and net_rate."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,15 +80,15 @@ class FeedbackOptions:
     """The comparison"""
 
     codecs: tuple[str, ...] = ("type1", "etype2", "predictive")
-    """The codecs; your own as file.py:function, as in docs/feedback.md."""
+    """The codecs; your own as file.py:Class, as in docs/feedback.md."""
     bits: tuple[int, ...] = (62, 111, 168, 279)
     """Budgets a report, compared at the first speed."""
     speeds: tuple[float, ...] = (3, 15, 30)
     """In km/h. A file has its own, and gives no curve against speed."""
     speed_bits: tuple[int, ...] = (111,)
     """The budgets at which speeds are compared."""
-    ahead: int = 1
-    """Slots from a report to its use, when speeds are compared; with and without prediction."""
+    ahead: int | None = None
+    """Slots from a report to its use, when speeds are compared: 1, if the slots allow it."""
     subbands: int = 13
     """Into which the band is divided."""
     snr: float = 20.0
@@ -101,9 +103,11 @@ class FeedbackOptions:
     """Its bits a real value."""
     trials: int = 32
     """Users, rounded up to whole groups of four that are served together."""
-    slots: int = 30
-    """Slots of each user."""
-    warm_up: int = 16
-    """Slots at the start that are not scored."""
+    slots: int | None = None
+    """Slots of each user: 30, or all that a shorter file has."""
+    warm_up: int | None = None
+    """Slots at the start that are not scored: 16, or under half of fewer than 18."""
+    metrics: tuple[str, ...] = ()
+    """More metrics to report beside sgcs and net_rate, such as sum_rate."""
     seed: int = 0
     """Addresses every random draw."""

@@ -13,11 +13,11 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
+from typing import Any
 
 import torch
 
 from torchcsi.checks import InputError
-from torchcsi.sweeps.study import Finished, Study, Work
 
 _MOST_PROCESSES = 4  # each holds about 0.7 GB
 _LARGE_GRAM = 2**20  # L·M² from which threads do well, and memory is the greater worry
@@ -31,18 +31,18 @@ def process_count(num_taps: int, num_antennas: int) -> int:
 
 @contextmanager
 def local_pool(
-    study: Study, processes: int
-) -> Iterator[Callable[[list[Work]], Iterator[Finished]]]:
+    make_runner: Callable[[], Callable[[Any], Any]], processes: int
+) -> Iterator[Callable[[list[Any]], Iterator[Any]]]:
     """A function from work to its results as they finish. The processes end with the block."""
     try:
-        packed = pickle.dumps(study)
+        packed = pickle.dumps(make_runner)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(f"several processes need methods that pickle: {error}") from None
     context = multiprocessing.get_context("spawn")
     watched, lifeline = context.Pipe(duplex=False)
     arguments = (packed, max(1, torch.get_num_threads() // processes), watched)
 
-    def compute(work: list[Work]) -> Iterator[Finished]:
+    def compute(work: list[Any]) -> Iterator[Any]:
         with _ignoring_interrupts():  # the processes start here, and inherit that
             futures = [pool.submit(_run, part) for part in work[:processes]]
         futures += [pool.submit(_run, part) for part in work[processes:]]
@@ -69,7 +69,7 @@ def _ignoring_interrupts() -> Iterator[None]:
             signal.signal(signal.SIGINT, handler)
 
 
-_runners: list[Callable[[list[Work]], Finished]] = []  # in a worker process, its own
+_runners: list[Callable[[Any], Any]] = []  # in a worker process, its own
 
 
 def _start(packed: bytes, threads: int, watched: Connection) -> None:
@@ -79,8 +79,8 @@ def _start(packed: bytes, threads: int, watched: Connection) -> None:
 
     torch.set_num_threads(threads)
     threading.Thread(target=end_with_the_sweep, daemon=True).start()
-    _runners.append(pickle.loads(packed).runner(torch.device("cpu")))
+    _runners.append(pickle.loads(packed)())
 
 
-def _run(work: Work) -> Finished:
-    return _runners[0]([work])
+def _run(work: Any) -> Any:
+    return _runners[0](work)

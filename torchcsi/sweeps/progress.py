@@ -1,13 +1,18 @@
-"""The finished blocks of an unfinished sweep, a file each."""
+"""The finished blocks of an unfinished sweep, a file each, in this format or an older one."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
-from torchcsi.io.formats.records import Record, read_json, require_same, write_json
-from torchcsi.sweeps.study import Finished
+import torch
+from torch import Tensor
 
-# Their algorithms differ from those that wrote format 1, and one curve must not mix the two.
-_REBUILT = ("angle-delay", "auto")
+from torchcsi.io.formats.records import Record, read_json, require_same, write_json
+from torchcsi.metrics.summary import Samples
+from torchcsi.sweeps.plan import Blocks, Plan
+
+Finished = dict[tuple[int, int], dict[str, Samples]]
+"""Each method's samples, by the number of the point and of the block."""
 
 
 class Progress:
@@ -16,34 +21,26 @@ class Progress:
     def __init__(self, folder: Path) -> None:
         self.folder, self._header = folder, folder / "settings.json"
 
-    def saved(self) -> Record | None:
-        """The `format_version` and `settings` of the work saved here, if there is any."""
-        if not self._header.exists() or not any(self.folder.glob("block-*.json")):
-            return None
-        return read_json(self._header, "settings")
-
-    def resume(self, identity: Record) -> Finished:
-        """What an earlier run with this `identity` finished."""
-        header = self.saved()
-        if header is None:
+    def resume(self, plan: Plan, identity: Record) -> tuple[Record, Finished]:
+        """The fields that `plan` needs to draw as an earlier run did, and what that finished."""
+        paths = list(self.folder.glob("block-*.json"))
+        if not paths or not self._header.exists():
             self.discard()
             write_json(self._header, {"settings": identity})
-            return {}
+            return {}, {}
+        header = read_json(self._header, "settings")
+        version, saved = header["format_version"], header["settings"]
+        if version == 1 and identity["trials"] is None:
+            identity = {**identity, "trials": saved["trials"]}
+        if version < 3:
+            saved = {**saved, "metrics": []}
+        what = f"the unfinished sweep in {self.folder}"
         require_same(
-            header["settings"],
-            identity,
-            f"the unfinished sweep in {self.folder}",
-            "Pass the old settings to resume it, or --restart to discard it",
+            saved, identity, what, "Pass the old settings to resume it, or --restart to discard it"
         )
-        blocks = [read_json(path, "unit", "samples") for path in self.folder.glob("block-*.json")]
-        return {
-            tuple(block["unit"]): {
-                name: samples
-                for name, samples in block["samples"].items()
-                if block["format_version"] > 1 or name.partition("@")[0] not in _REBUILT
-            }
-            for block in blocks
-        }
+        blocks = [read_json(path, "unit", "samples") for path in paths]
+        finished = {tuple(block["unit"]): _migrated(block, plan) for block in blocks}
+        return _older_draws(plan, version, saved), finished
 
     def save(self, done: Finished) -> None:
         for unit, samples in done.items():
@@ -52,3 +49,43 @@ class Progress:
 
     def discard(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _migrated(block: Record, plan: Plan) -> dict[str, Samples]:
+    """A block's samples, less those that today's code would not repeat: a curve must not mix."""
+    version, methods, scenario = block["format_version"], block["samples"], plan.scenario
+    if version == 3:
+        return methods
+    if scenario.user_antennas > 1 and (scenario.store or plan.command == "feedback"):
+        return {}  # each antenna was scaled, or reported, as a user of its own
+    if version == 1 and scenario.notes:
+        return {}  # the file was read otherwise
+    if plan.command == "feedback":
+        return {
+            name: {"sgcs": samples["sgcs"], "net_rate": samples["rate"], "bits": samples["bits"]}
+            for name, samples in methods.items()
+            if not name.startswith("echo/")  # it had a precoder for each subcarrier
+        }
+    changed = ("angle-delay", "auto") if version == 1 else ()
+    return {name: x for name, x in methods.items() if name.partition("@")[0] not in changed}
+
+
+def _older_draws(plan: Plan, version: int, settings: Record) -> Record:
+    if version == 3:
+        return {}
+    if version == 2:
+        return {"blocks": replace(plan.blocks, slow_trials=None)}
+    # Format 1 had blocks of up to 24 trials, no strata, and one scored slot beside CoSaMP or OMP.
+    users, trials, scenario = plan.users, settings["trials"], plan.scenario
+    most = 2**25 // (plan.num_slots * scenario.num_antennas * scenario.num_subcarriers)
+    size = users * max(1, min(24, trials + users - 1, most) // users)
+    sampling = replace(plan.sampling, trials=trials)
+    pursuits = {"cosamp", "omp", "j-omp"} & {x.name.partition("@")[0] for x in plan.methods}
+    if pursuits and sampling.score_slots == "auto":
+        sampling = replace(sampling, score_slots="one")
+    blocks = Blocks(trials=size, first=-(-trials // size), anchors=_anchors_in_turn)
+    return {"blocks": blocks, "sampling": sampling}
+
+
+def _anchors_in_turn(groups: Tensor, block: int, slots: int, generator: torch.Generator) -> Tensor:
+    return (block * (int(groups[-1]) + 1) + groups) % slots

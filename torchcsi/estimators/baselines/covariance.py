@@ -29,7 +29,7 @@ class CovarianceLMMSE(SlotEstimator):
         self._power, self._modes, self._samples = in_modes(training)
         self._spatial = torch.einsum("smd,snd->mn", self._samples, self._samples.conj())
 
-    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *known: Tensor) -> Estimate:
         require_fit(theta, len(self._spatial), len(self._modes))
         power, modes, samples, spatial = (
             x.to(y.device) for x in (self._power, self._modes, self._samples, self._spatial)

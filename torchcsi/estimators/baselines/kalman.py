@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcsi.checks import require, require_range
-from torchcsi.estimators.base import Estimate, check_pilots
+from torchcsi.estimators.base import Estimate, broadcast, check_pilots
 from torchcsi.estimators.recursive import RecursiveEstimator
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.solvers.regression import Regression
@@ -16,7 +16,7 @@ _TOLERANCE = 1e-3  # the system is wide, so the solver converges slowly
 
 
 @dataclass(frozen=True, kw_only=True)
-class WhiteKalman(RecursiveEstimator[tuple[Tensor, float]]):
+class WhiteKalman(RecursiveEstimator[tuple[Tensor, Tensor]]):
     """Kalman filter whose prior spreads the power evenly over all M·L coefficients.
 
     The error covariance is kept as a multiple of the identity. Call it with
@@ -25,33 +25,40 @@ class WhiteKalman(RecursiveEstimator[tuple[Tensor, float]]):
     Attributes:
         tap_power: prior variance of a coefficient.
         correlation: of the whole channel, from one slot to the next.
-        noise_var: noise variance of one pilot.
+        noise_var: noise variance of one pilot; a number, or one for each user [B].
     """
 
     tap_power: float
     correlation: float
-    noise_var: float
+    noise_var: float | Tensor
 
     def __post_init__(self) -> None:
         require(self.tap_power > 0, f"tap_power must be positive, not {self.tap_power}")
         require_range("correlation", self.correlation, -1, 1)
-        require_range("noise_var", self.noise_var, 0)
+        require_range("noise_var", float(torch.as_tensor(self.noise_var, device="cpu").min()), 0)
+
+    def chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
+        if isinstance(self.noise_var, Tensor) and self.noise_var.ndim:
+            return len(self.noise_var)
+        return super().chunk_rows(y, theta)
 
     @torch.no_grad()
     def step(
-        self, y: Tensor, theta: PilotOperator, state: tuple[Tensor, float] | None = None
-    ) -> tuple[Estimate, tuple[Tensor, float]]:
+        self, y: Tensor, theta: PilotOperator, state: tuple[Tensor, Tensor] | None = None
+    ) -> tuple[Estimate, tuple[Tensor, Tensor]]:
         theta = check_pilots(y, theta)
         gram, rho = theta.beam_gram, self.correlation
-        mean, variance = state or (y.new_zeros(len(y), theta.num_antennas, theta.num_taps), 1.0)
+        shape = (len(y), theta.num_antennas, theta.num_taps)
+        mean, variance = state or (y.new_zeros(shape), y.real.new_ones(len(y)))
         mean, variance = rho * mean, rho**2 * variance + 1 - rho**2
         innovation = y - theta(mean)
         scale = peak(innovation)[:, None]
         problem = Regression.of(gram, innovation / scale.where(scale > 0, 1), _TOLERANCE)
-        ridge = scale.new_full((1, 1, 1), self.noise_var / (variance * self.tap_power))
+        noise_var = broadcast("noise_var", self.noise_var, y).to(variance.dtype)
+        ridge = (noise_var / (variance * self.tap_power))[:, None, None]
         empty = problem.empty()
         fit = problem.solve(empty, ~empty.support, ridge)
         mean = mean + gram.to_antennas(fit.taps) * scale[..., None]
         information, _ = gram.information(scale.new_full((1, 1), theta.num_taps), ridge)
         ridge = ridge.clamp(min=gram.least_ridge)
-        return Estimate(mean), (mean, variance * float((ridge / (ridge + information)).mean()))
+        return Estimate(mean), (mean, variance * (ridge / (ridge + information)).mean((1, 2)))

@@ -58,7 +58,7 @@ class MixtureLMMSE(SlotEstimator):
         self._log_weight = torch.stack(groups).sum(1).log()
         self._modes = modes.to(torch.complex64)
 
-    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *known: Tensor) -> Estimate:
         require_fit(theta, self._spatial.shape[1], len(self._modes))
         modes, symbols = self._modes.to(y), theta.pilots.symbols
         rows, costs, gains, noises = modes[theta.pilots.subcarriers], [], [], []

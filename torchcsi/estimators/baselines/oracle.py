@@ -30,12 +30,12 @@ class LeastSquares(SlotEstimator):
 
     support: Tensor | None = None
 
-    def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+    def _side_information(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
         support = True if self.support is None else self.support
         return [broadcast("support", support, y, theta.num_taps).bool()]
 
-    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
-        return _fit_on(y, theta, told[0], None)
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *known: Tensor) -> Estimate:
+        return _fit_on(y, theta, known[0], None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +50,11 @@ class OracleLMMSE(SlotEstimator):
     tap_power: Tensor
     noise_var: float
 
-    def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+    def _side_information(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
         require_range("noise_var", self.noise_var, 0)
         return [broadcast("tap_power", self.tap_power, y, theta.num_taps).to(y.real.dtype)]
 
-    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
-        support = told[0] > 0
-        ridge = torch.where(support, self.noise_var / told[0], 0)
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *known: Tensor) -> Estimate:
+        support = known[0] > 0
+        ridge = torch.where(support, self.noise_var / known[0], 0)
         return _fit_on(y, theta, support, ridge[..., None])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcsi.channels.multipath import delay_ramp, response_to_taps
 from torchcsi.estimators.base import Estimate, count_slots
-from torchcsi.estimators.told import Paths
+from torchcsi.estimators.side_information import Paths, SideInformation
 from torchcsi.sensing.operator import Operators, slot_operator
 
 
@@ -47,3 +47,8 @@ class OraclePaths:
         response = torch.stack(responses).unflatten(0, y.shape[:2])
         taps = response_to_taps(response, slot_operator(theta, 0).num_taps)
         return Estimate(taps, response=response)
+
+
+def build(known: SideInformation) -> OraclePaths:
+    """For the registry."""
+    return OraclePaths(known.oracle.paths(), float(known.oracle.noise_var[0]))

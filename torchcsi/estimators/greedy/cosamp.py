@@ -24,10 +24,10 @@ class CoSaMP(SlotEstimator):
     sparsity: int | Tensor
     max_iterations: int = 50
 
-    def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+    def _side_information(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
         return [checked_sparsity(self.sparsity, y, theta.num_taps * theta.num_antennas)]
 
-    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *known: Tensor) -> Estimate:
         pursuit = SCoSaMP(max_iterations=self.max_iterations, tolerance=_TOLERANCE)
-        found = pursuit.pursue(y, EntrywiseGram(theta.antenna_gram), *told)
+        found = pursuit.pursue(y, EntrywiseGram(theta.antenna_gram), *known)
         return Estimate(found.channel, (found.channel != 0).any(-2), found.iterations)

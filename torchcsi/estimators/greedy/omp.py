@@ -38,7 +38,7 @@ class OMP(SlotEstimator):
     num_users: int = 1
     common_sparsity: int | Tensor = 0
 
-    def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+    def _side_information(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
         require(
             self.num_users == 1 or y.shape[-2:-1] == (self.num_users,),
             f"y must be [..., {self.num_users} users, P], not {list(y.shape)}",
@@ -49,11 +49,11 @@ class OMP(SlotEstimator):
     def _chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
         return self.num_users * max(1, min(2**27 // theta.num_pilots**2, 256) // self.num_users)
 
-    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *known: Tensor) -> Estimate:
         gram = EntrywiseGram(theta.antenna_gram)
         # Longest pursuits first, so that those still running are a leading slice.
-        steps, order = told[0].clamp(max=theta.num_pilots).sort(descending=True)
-        group, common = order // self.num_users, told[1][order]
+        steps, order = known[0].clamp(max=theta.num_pilots).sort(descending=True)
+        group, common = order // self.num_users, known[1][order]
         depth, num_common = int(steps[0]), int(common.max())
         require_memory("OMP's factor", len(y) * depth**2 * y.itemsize)
         correlation = gram.correlate(y[order])[..., 0]

@@ -74,15 +74,15 @@ class SCoSaMP(SlotEstimator):
         require_range("max_iterations", self.max_iterations, 1)
         require_range("tolerance", self.tolerance, 0, 1)
 
-    def _told(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
+    def _side_information(self, y: Tensor, theta: PilotOperator) -> list[Tensor]:
         require(
             self.num_users == 1 or (y.shape[-2:-1] == (self.num_users,) and self.sparsity is None),
             f"with num_users, y must be [..., {self.num_users} users, P] and sparsity None",
         )
         return [] if self.sparsity is None else [checked_sparsity(self.sparsity, y, theta.num_taps)]
 
-    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *told: Tensor) -> Estimate:
-        found, users = self.pursue(y, theta.beam_gram, *told), self.num_users
+    def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *known: Tensor) -> Estimate:
+        found, users = self.pursue(y, theta.beam_gram, *known), self.num_users
         if users == 1 or found.support is None:
             return found
         own = found.support.unflatten(0, (-1, users)).long()
@@ -93,10 +93,10 @@ class SCoSaMP(SlotEstimator):
         return self.num_users * max(1, super()._chunk_rows(y, theta) // self.num_users)
 
     def pursue(
-        self, y: Tensor, gram: Gram, *told: Tensor, likely: Tensor | None = None
+        self, y: Tensor, gram: Gram, *known: Tensor, likely: Tensor | None = None
     ) -> Estimate:
-        """The algorithm itself, on y [B, P] of unit peak; `told` may hold the sparsity [B]."""
-        best, iterations = self._iterate(y, gram, told, likely)
+        """The algorithm itself, on y [B, P] of unit peak; `known` may hold the sparsity [B]."""
+        best, iterations = self._iterate(y, gram, known, likely)
         # Copies, because tensors from inference mode cannot be changed or differentiated through.
         channel = gram.to_antennas(best.taps)
         channel = channel.clone() if channel.is_inference() else channel
@@ -105,11 +105,11 @@ class SCoSaMP(SlotEstimator):
 
     @torch.inference_mode()  # one channel is many small operations, and each is quicker in it
     def _iterate(
-        self, y: Tensor, gram: Gram, told: tuple[Tensor, ...], likely: Tensor | None
+        self, y: Tensor, gram: Gram, known: tuple[Tensor, ...], likely: Tensor | None
     ) -> tuple[_Iterate, Tensor]:
         def judge(fit: Fit, last: Verdict | None, rows: Tensor) -> Verdict:
-            if told:
-                return judge_by_count(fit, gram, told[0][rows], self.score)
+            if known:
+                return judge_by_count(fit, gram, known[0][rows], self.score)
             return judge_by_significance(fit, gram, last, None if likely is None else likely[rows])
 
         backend = Regression if self.backend == "fast" else LstsqRegression
@@ -121,7 +121,7 @@ class SCoSaMP(SlotEstimator):
         best = _Iterate.of(fit, verdict)
         going = verdict.add.any(1) & (fit.residual > 0)
         # A merged fit that only ranks the taps for a refit need not be accurate.
-        rough = bool(told) and self.refit
+        rough = bool(known) and self.refit
         for iteration in range(self.max_iterations):
             live = rows_where(going)
             if len(live) == 0:
@@ -148,7 +148,7 @@ class SCoSaMP(SlotEstimator):
 
             moved = (fit.support != start.support).any(1)
             improved = verdict.cost < (1 - _LEAST_GAIN) * prior.cost
-            if told:
+            if known:
                 improved |= iteration == 0
             else:
                 # Near one unknown a pilot the cost is noisy: trust strong taps and a new ridge.

@@ -1,6 +1,7 @@
 """The learned estimator as a module."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +10,7 @@ from torchcsi.channels.array import AntennaArray
 from torchcsi.checks import require_range
 from torchcsi.estimators.base import Estimate, combine, count_slots, unflatten
 from torchcsi.estimators.learned.unrolled import UnrolledRounds
-from torchcsi.estimators.learned.weights import SHIPPED, load_into
+from torchcsi.estimators.learned.weights import SHIPPED, load_into, save_weights
 from torchcsi.estimators.offgrid.filter import GridFilter
 from torchcsi.estimators.offgrid.state import AngleDelayState
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
@@ -28,7 +29,7 @@ class LearnedEstimator(nn.Module):
     reach its weights, y and the pilot symbols.
 
     Args:
-        weights: a file from `torchcsi estimator`; the shipped weights if None.
+        weights: a file from `save` or `torchcsi estimator`; the shipped weights if None.
         array: the panel; a line if None.
         noise_var: noise variance of one pilot; learned if None.
         user_antennas: R; above one, y is [..., R, T, P].
@@ -69,6 +70,10 @@ class LearnedEstimator(nn.Module):
     ) -> tuple[Estimate, AngleDelayState]:
         """One slot y [B·R, P pilots] in; the estimate and the next state out, as `AngleDelay`."""
         return self._filter(y).step(y, theta, state)
+
+    def save(self, path: str | Path, metadata: dict[str, Any] | None = None) -> None:
+        """Write the weights for `LearnedEstimator(path)`, with any `metadata` that suits JSON."""
+        save_weights(self.rounds, Path(path), metadata or {})
 
     def _filter(self, y: Tensor) -> GridFilter:
         settings = (self.array, self.noise_var, self.user_antennas)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchcsi.atomic import atomic_write
 from torchcsi.checks import InputError, require
 
 FORMAT_VERSION = 2
@@ -18,11 +19,12 @@ _KIND = "torchcsi learned estimator"
 _MOST_BYTES = 2**24
 
 
-def weight_arrays(module: nn.Module, metadata: dict[str, Any]) -> dict[str, Any]:
-    """What `numpy.savez` must write for `load_into` to read."""
+def save_weights(module: nn.Module, path: Path, metadata: dict[str, Any]) -> None:
+    """Write what `load_into` reads, atomically."""
     arrays = {name: x.float().numpy(force=True) for name, x in module.state_dict().items()}
     header = {"kind": _KIND, "format_version": FORMAT_VERSION, "metadata": json.dumps(metadata)}
-    return {**header, **arrays}
+    with atomic_write(path) as file:
+        np.savez(file, **header, **arrays)  # type: ignore[arg-type]
 
 
 def load_into(module: nn.Module, path: Path) -> None:

@@ -1,10 +1,13 @@
 """An encoder for enhanced Type II, which the standard leaves open."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray
 from torchcsi.checks import require, require_range
 from torchcsi.feedback.codebooks.etype2_report import Format, Report, amplitudes
+from torchcsi.feedback.codec import Codec, State
 
 # Rotations and starting phases that are each fitted in full, and rounds of a fit. More search
 # further and take longer; these were chosen by judgement, not tuned.
@@ -14,7 +17,7 @@ _BY_MERIT = (6, 8, 7, 5, 4, 3, 2, 1)
 _HEADROOM = (1.0, 0.85)  # the reference's amplitude over the strongest coefficient's
 
 
-class EnhancedTypeII:
+class EnhancedTypeII(Codec):
     """Directions [B, S subbands, M ports] to bits and back, in the best combination that fits.
 
     Each subband's phase is free. The encoder alternates between turning the phases to match its
@@ -23,27 +26,26 @@ class EnhancedTypeII:
     """
 
     def __init__(
-        self, array: AntennaArray, subbands: int, budget: int, combination: int | None = None
+        self, array: AntennaArray, subbands: int, bits: int, combination: int | None = None
     ) -> None:
         require_range("subbands", subbands, 3, 37)
         formats = [x for x in (Format(array, subbands, n) for n in _BY_MERIT) if x.allowed]
         formats = [x for x in formats if combination in (None, x.combination)]
         require(formats, f"the standard has no combination {combination} for the array {array}")
         least = formats[-1].length
-        require(least <= budget, f"eType II needs at least {least} bits, more than {budget}")
-        self.format = next(x for x in formats if x.length <= budget)
-        self.length = self.format.length
+        require(least <= bits, f"eType II needs at least {least} bits, more than {bits}")
+        self.format = next(x for x in formats if x.length <= bits)
+        super().__init__(array, subbands, self.format.length)
         steps = np.arange(subbands)
         self._dft = np.exp(-2j * np.pi * np.outer(steps, steps) / subbands).astype("c8") / subbands
         self._inverse = self._dft.conj() * subbands
 
-    def decode(self, bits: np.ndarray) -> np.ndarray:
-        """Directions of unit norm."""
-        return np.stack([self.format.precoder(self.format.read(row)) for row in bits])
+    def decode(self, bits: Tensor, state: State) -> tuple[Tensor, State]:
+        reports = map(self.format.read, bits.numpy(force=True))
+        return torch.from_numpy(np.stack([*map(self.format.precoder, reports)])), state
 
-    def encode(self, directions: np.ndarray) -> np.ndarray:
-        """Bits [B, length]."""
-        rotations, beams, target = self._candidates(directions)
+    def encode(self, direction: Tensor, state: State) -> tuple[Tensor, State]:
+        rotations, beams, target = self._candidates(direction.numpy(force=True))
         for _ in range(_ROUNDS):
             spectrum = self._dft @ target
             target = self._turned(target, spectrum * self._choose(spectrum)[1])
@@ -62,7 +64,7 @@ class EnhancedTypeII:
                 best[user] = scores[at]
                 fields = (x[at] for x in (spectrum, delays, k1, rounded != 0, k2, phase))
                 reports[user] = _report(int(rotations[at]), beams[at], *fields)
-        return np.stack([self.format.write(report) for report in reports])
+        return torch.from_numpy(np.stack([*map(self.format.write, reports)])), state
 
     def _candidates(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rotations [B, C], beams [B, C, L], and the directions in them [B, C, S, 2L]."""

@@ -11,6 +11,7 @@ from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, Estimator, combine, unflatten
 from torchcsi.feedback.echo.link import Link
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator, transmit
+from torchcsi.sensing.slots import run_slots
 from torchcsi.tensors import energy
 
 
@@ -45,15 +46,16 @@ def _streamed(
 ) -> Acquisition:
     require(hasattr(estimator, "step"), "a changing number of pilots needs an estimator with step")
     require(len(theta) == channel.shape[-3], f"{len(theta)} operators do not match the slots")
-    estimates, spent, state = [], [], None
-    for t, operator in enumerate(theta):
+
+    def echo(t: int, operator: PilotOperator) -> Tensor:
         slot = replace(link, noise=link.noise[..., t : t + 1, :, :])
         y = slot.up(slot.down(transmit(channel[..., t : t + 1, :, :], operator, in_frequency)))
-        estimate, state = estimator.step(y.reshape(-1, y.shape[-1]), operator, state)
-        estimates.append(estimate)
-        spent.append(_each_slot(y))
-    stacked = combine(estimates, lambda column: torch.stack(column, 1))
-    return Acquisition(unflatten(stacked, channel.shape[:-3]), torch.cat(spent, -1))
+        return y.reshape(-1, y.shape[-1])
+
+    slots, _ = run_slots(len(theta), lambda t, _: theta[t], echo, estimator.step, None)
+    stacked = combine(slots, lambda column: torch.stack(column, 1))
+    spent = torch.tensor([operator.num_pilots for operator in theta], device=channel.device)
+    return Acquisition(unflatten(stacked, channel.shape[:-3]), spent.repeat(*channel.shape[:-3], 1))
 
 
 def conventional(
@@ -126,23 +128,33 @@ def differential(
     steps = (later - later.roll(1, -2)) * (slots > 0 if adaptive else slots % period > 0)
     change = (change_estimator or estimator)(steps, theta).channel
 
-    age = torch.zeros_like(later[..., 0, 0].real, dtype=torch.long)
-    current, noise = whole[..., 0, :, :], torch.zeros_like(later[..., 0, 0].real).double()
-    estimates, starts = [], []
-    for t in range(len(slots)):
-        fresh = age == 0
-        current = torch.where(
-            fresh[..., None, None], whole[..., t, :, :], current + change[..., t, :, :]
-        )
-        estimates.append(current)
-        starts.append(fresh)
-        age = (age + 1) % period
+    def send(t: int, state: _Sum) -> Tensor:
+        """Who [...] gets the initial pilots."""
+        return state.age == 0
+
+    def add_up(t: int, fresh: Tensor, state: _Sum) -> tuple[tuple[Tensor, Tensor], _Sum]:
+        taps = whole[..., t, :, :].where(fresh[..., None, None], state.taps + change[..., t, :, :])
+        age, noise = (state.age + 1) % period, state.noise
         if threshold is not None:
-            freedom = (initial.num_pilots - (current != 0).sum((-2, -1))).clamp(min=1)
-            noise = torch.where(fresh, _miss(first[..., t, :], initial, current) / freedom, noise)
-            age = age * (_miss(later[..., t, :], theta, current) <= threshold * count * noise)
-    spent = torch.where(torch.stack(starts, -1), initial.num_pilots, count)
-    return Acquisition(Estimate(torch.stack(estimates, -3)), spent)
+            freedom = (initial.num_pilots - (taps != 0).sum((-2, -1))).clamp(min=1)
+            noise = torch.where(fresh, _miss(first[..., t, :], initial, taps) / freedom, noise)
+            age = age * (_miss(later[..., t, :], theta, taps) <= threshold * count * noise)
+        return (taps, torch.where(fresh, initial.num_pilots, count)), _Sum(taps, age, noise)
+
+    # Both echoes of every slot are estimated above in one batch, so a report is just its number.
+    zeros = torch.zeros_like(later[..., 0, 0].real)
+    start = _Sum(whole[..., 0, :, :], zeros.long(), zeros.double())
+    outputs, _ = run_slots(len(slots), send, lambda t, _: t, add_up, start)
+    taps, spent = zip(*outputs, strict=True)
+    return Acquisition(Estimate(torch.stack(taps, -3)), torch.stack(spent, -1))
+
+
+class _Sum(NamedTuple):
+    """The station's running sum [..., M, L], its age in slots, and the noise at its start."""
+
+    taps: Tensor
+    age: Tensor
+    noise: Tensor
 
 
 def _miss(y: Tensor, theta: PilotOperator, taps: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchcsi.atomic import atomic_write
 from torchcsi.checks import InputError, require
-from torchcsi.io.atomic import atomic_write
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.sensing.pilots import Pilots
 

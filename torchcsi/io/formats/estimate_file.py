@@ -11,8 +11,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
+from torchcsi.atomic import atomic_write
 from torchcsi.checks import require, require_memory
-from torchcsi.io.atomic import atomic_write
 
 FORMAT_VERSION = 1
 

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import torchcsi
+from torchcsi.atomic import write_text
 from torchcsi.checks import require, require_memory
-from torchcsi.io.atomic import write_text
 from torchcsi.io.containers.variables import readable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Record = dict[str, Any]
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from torchcsi.atomic import atomic_write
 from torchcsi.checks import require
-from torchcsi.io.atomic import atomic_write
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.containers.variables import readable
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcsi.atomic import atomic_write
 from torchcsi.checks import require
 from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.state import AngleDelayState, Belief
 from torchcsi.estimators.tracking.state import Learned, TrackerState
-from torchcsi.io.atomic import atomic_write
 from torchcsi.io.containers.arrays import ArrayFile
 
 FORMAT_VERSION = 1

@@ -2,20 +2,21 @@
 
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.feedback.echo.overhead import pilot_count
-from torchcsi.io.formats.records import plain, versions, write_csv, write_json
+from torchcsi.io.formats.design import Design
+from torchcsi.learning.comparison import DRAWS, compare_designs
 from torchcsi.learning.estimator.module import STREAM, Curriculum, EstimatorLearner
-from torchcsi.learning.splits import TEST, TRAIN, VALIDATION, part_of
-from torchcsi.metrics.intervals import ratio_interval_db
-from torchcsi.reports.tables import table
+from torchcsi.learning.splits import TRAIN, VALIDATION, part_of
 from torchcsi.sensing.pattern import LearnablePilots
-from torchcsi.sensing.pilots import Pilots, random_pilots
-from torchcsi.tensors import energy, seeded
+from torchcsi.sensing.pilots import Placement, random_pilots
+from torchcsi.sweeps.estimators import EstimatorMethod, Setup
+from torchcsi.sweeps.options import LinkOptions, MethodOptions
+from torchcsi.sweeps.plan import Point
+from torchcsi.tensors import seeded
 
 _COVARIANCE_CHANNELS = 256  # more give truer eigenbeams, and take longer to draw
 _RANK_SHARES = (1.0, 0.75, 0.5, 0.375)  # of the antennas, tried as the number of eigenbeams
@@ -23,25 +24,25 @@ _RANK_SHARES = (1.0, 0.75, 0.5, 0.375)  # of the antennas, tried as the number o
 
 def _pattern(curriculum: Curriculum, beams: Tensor, number: int) -> LearnablePilots:
     """Random mixtures of `beams` [r, M] on random subcarriers."""
-    (cell,), options = curriculum.cells, curriculum.options
+    (scenario,), options = curriculum.scenarios, curriculum.options
     return LearnablePilots(
-        cell.num_subcarriers,
-        pilot_count(options.overheads[0], cell.num_subcarriers, (0, 0)),
-        cell.num_antennas,
+        scenario.num_subcarriers,
+        pilot_count(options.overheads[0], scenario.num_subcarriers, (0, 0)),
+        scenario.num_antennas,
         generator=seeded(options.seed, STREAM, 1, number),
         symbols="random-phase",
         learn=("symbols",),
         beams=beams,
-        nulls=cell.nulls,
+        nulls=scenario.nulls,
     )
 
 
 @torch.no_grad()
 def _best_beams(curriculum: Curriculum, estimator: LearnedEstimator) -> Tensor:
-    """As many of the cell's eigenbeams [r, M] as serve the estimator best in validation."""
-    (cell,), options = curriculum.cells, curriculum.options
-    source, generator = part_of(cell.source, TRAIN), seeded(options.seed, STREAM, 1)
-    values = source.draw(0, _COVARIANCE_CHANNELS, 1, generator).values
+    """As many of the scenario's eigenbeams [r, M] as serve the estimator best in validation."""
+    (scenario,), options = curriculum.scenarios, curriculum.options
+    source, generator = part_of(scenario, TRAIN), seeded(options.seed, STREAM, 1)
+    values = source.draw_antennas(0, _COVARIANCE_CHANNELS, 1, generator).values
     covariance = (values @ values.mH).sum((0, 1)).to(torch.complex128)
     beams = torch.linalg.eigh(covariance).eigenvectors.flip(1).mH.resolve_conj()
     judge = EstimatorLearner(curriculum, estimator, None)
@@ -56,50 +57,39 @@ def _best_beams(curriculum: Curriculum, estimator: LearnedEstimator) -> Tensor:
 
 
 def starting_pattern(curriculum: Curriculum, estimator: LearnedEstimator) -> LearnablePilots:
-    """Pilots on the cell's best eigenbeams, with symbols to be learned."""
+    """Pilots on the scenario's best eigenbeams, with symbols to be learned."""
     pattern = _pattern(curriculum, _best_beams(curriculum, estimator), 0)
     pattern.register_buffer("eigenbeams", pattern.mixing.detach().clone())
     return pattern
 
 
 @torch.no_grad()
-def compare_pilots(learner: EstimatorLearner, folder: Path) -> None:
-    """Print and write the learned pilots' paired gains. Rivals are drawn anew for each batch."""
+def compare_pilots(learner: EstimatorLearner, weights: Path) -> None:
+    """Print the learned pilots' paired gains under the saved `weights`, and write them beside."""
     curriculum, learned = learner.curriculum, learner.pattern
     assert learned is not None
-    (cell,), options = curriculum.cells, curriculum.options
+    (scenario,), options = curriculum.scenarios, curriculum.options
     beams = torch.view_as_complex(learned.get_buffer("eigenbeams")).cpu()
-    sizes = (cell.num_subcarriers, learned.num_pilots, cell.num_antennas)
-    rows = []
-    for number in range(max(2, -(-options.test_trials // options.batch_size))):
-        problem, generator = (
-            curriculum.problem(TEST, number),
-            seeded(options.seed, STREAM, 2, number),
+    sizes = (scenario.num_subcarriers, learned.num_pilots, scenario.num_antennas)
+
+    def random(placement: Placement, number: int) -> Design:
+        generator = seeded(options.seed, STREAM, 2, number)
+        return Design(
+            random_pilots(*sizes, generator=generator, placement=placement, nulls=scenario.nulls)
         )
-        problem = learner.transfer_batch_to_device(problem, learner.device, 0)
-        designs: dict[str, Pilots] = {
-            "Learned": learned()[1],
-            "Random": random_pilots(*sizes, generator=generator, nulls=cell.nulls),
-            "Balanced": random_pilots(
-                *sizes, generator=generator, placement="balanced", nulls=cell.nulls
-            ),
-            f"On {len(beams)} eigenbeams": _pattern(curriculum, beams, 1 + number)()[1],
-        }
-        errors = [float(learner.errors(problem, pilots).sum()) for pilots in designs.values()]
-        rows.append([float(energy(problem.response, 3)), *errors])
-    total, *columns = np.array(rows).T
-    found = {
-        name: (ratio_interval_db(errors, total), ratio_interval_db(errors, columns[0]))
-        for name, errors in zip(designs, columns, strict=True)
+
+    draws = range(DRAWS)
+    designs = {
+        "Learned": [Design(learned()[1])],
+        "Random": [random("random", n) for n in draws],
+        "Balanced": [random("balanced", n) for n in draws],
+        f"On {len(beams)} eigenbeams": [
+            Design(_pattern(curriculum, beams, 1 + n)()[1]) for n in draws
+        ],
     }
-    keys = [f"{name}{end}" for name in ("nmse_db", "gain_db") for end in ("", "_low", "_high")]
-    results = [
-        {"design": name, **dict(zip(keys, (*nmse, *gain), strict=True))}
-        for name, (nmse, gain) in found.items()
-    ]
-    record = {"settings": plain(options), "versions": versions(), "results": results}
-    write_json(folder / "comparison.json", record)
-    write_csv(folder / "comparison.csv", results)
-    cells = [[name, nmse.text(2), gain.text(2)] for name, (nmse, gain) in found.items()]
-    header = ["pilots", "NMSE (dB)", "paired gain of the learned ones (dB)"]
-    print(table("The trained estimator on unseen channels, with 95% intervals", header, cells))
+    setup = Setup(LinkOptions(), MethodOptions(users=1, weights=weights))
+    method, point = (
+        EstimatorMethod("learned", "joint", setup),
+        Point(options.snrs[0], options.overheads[0]),
+    )
+    compare_designs(scenario, method, designs, [point], options, weights.parent, learner.device)

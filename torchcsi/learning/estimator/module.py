@@ -9,8 +9,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from torchcsi.channels.cell import Cell
 from torchcsi.channels.multipath import delayed
+from torchcsi.channels.scenario import Scenario
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.estimators.offgrid.window import early_taps
 from torchcsi.feedback.echo.overhead import pilot_count
@@ -31,9 +31,9 @@ _PILOT_SHARES = {"table": 2.0, "mixing": 2.0}
 
 
 class Problem(NamedTuple):
-    """Responses [B, M, N] of cell number `cell`, noise [B, P], and random pilots [P], [P, M]."""
+    """A scenario's number, responses [B, M, N], noise [B, P], and random pilots [P], [P, M]."""
 
-    cell: int
+    scenario: int
     response: Tensor
     noise: Tensor
     subcarriers: Tensor
@@ -42,9 +42,9 @@ class Problem(NamedTuple):
 
 @dataclass(frozen=True)
 class Curriculum:
-    """Each problem draws a cell, an overhead and an SNR; half of them also a timing offset."""
+    """Each problem draws a scenario, an overhead and an SNR; half of them also a timing offset."""
 
-    cells: Sequence[Cell]
+    scenarios: Sequence[Scenario]
     options: EstimatorOptions
 
     def problem(self, split: int, number: int) -> Problem:
@@ -55,27 +55,33 @@ class Curriculum:
             return values[int(torch.randint(len(values), (), generator=generator)) * varied]
 
         varied = split == TRAIN and not options.learn_pilots
-        index, size = one_of(range(len(self.cells))), options.batch_size
-        cell, snr = self.cells[index], one_of(options.snrs, varied)
+        index, size = one_of(range(len(self.scenarios))), options.batch_size
+        scenario, snr = self.scenarios[index], one_of(options.snrs, varied)
         overhead = one_of(options.overheads, not options.learn_pilots)
-        # Among wider cells, a narrow one needs a larger share for a useful number of pilots.
-        overhead *= (max(x.num_subcarriers for x in self.cells) / cell.num_subcarriers) ** 0.5
-        count = pilot_count(min(overhead, 1), cell.num_subcarriers, (0, 0))
-        channels = part_of(cell.source, split).draw(number * size, size, 1, generator)
+        # Among wider scenarios, a narrow one needs a larger share for a useful number of pilots.
+        overhead *= (
+            max(x.num_subcarriers for x in self.scenarios) / scenario.num_subcarriers
+        ) ** 0.5
+        count = pilot_count(min(overhead, 1), scenario.num_subcarriers, (0, 0))
+        channels = part_of(scenario, split).draw_antennas(number * size, size, 1, generator)
         pilots = random_pilots(
-            cell.num_subcarriers, count, cell.num_antennas, generator=generator, nulls=cell.nulls
+            scenario.num_subcarriers,
+            count,
+            scenario.num_antennas,
+            generator=generator,
+            nulls=scenario.nulls,
         )
-        spread = noise_variance(snr, cell.num_antennas, cell.source.power) ** 0.5
+        spread = noise_variance(snr, scenario.num_antennas, scenario.source.power) ** 0.5
         noise = spread * complex_normal((size, count), generator)
-        response = channels.response(cell.num_subcarriers)[:, 0]
+        response = channels.response(scenario.num_subcarriers)[:, 0]
         if varied and one_of((False, True)):
-            response = _mistimed(response, cell, generator)
+            response = _mistimed(response, scenario, generator)
         return Problem(index, response, noise, pilots.subcarriers, pilots.symbols)
 
 
-def _mistimed(response: Tensor, cell: Cell, generator: torch.Generator) -> Tensor:
+def _mistimed(response: Tensor, scenario: Scenario, generator: torch.Generator) -> Tensor:
     """`response` [B, M, N], early or late; else the network learns where in its window to look."""
-    early = early_taps(cell.num_taps, cell.num_subcarriers)
+    early = early_taps(scenario.num_taps, scenario.num_subcarriers)
     taps = torch.randint(-early, early + 1, (len(response), 1), generator=generator)
     return delayed(response, taps)
 
@@ -92,13 +98,13 @@ class EstimatorLearner(LightningModule):
 
     def errors(self, problem: Problem, pilots: Pilots | None = None) -> Tensor:
         """Squared errors [B] over the band; on `pilots`, or the learned ones, or the problem's."""
-        cell = self.curriculum.cells[problem.cell]
+        scenario = self.curriculum.scenarios[problem.scenario]
         if pilots is None and self.pattern is not None:
             pilots = self.pattern()[1]
-        pilots = pilots or Pilots(problem.subcarriers, problem.symbols, cell.num_subcarriers)
-        theta, self.estimator.array = PilotOperator(pilots, cell.num_taps), cell.array
+        pilots = pilots or Pilots(problem.subcarriers, problem.symbols, scenario.num_subcarriers)
+        theta, self.estimator.array = PilotOperator(pilots, scenario.num_taps), scenario.array
         found = self.estimator((theta.sample(problem.response) + problem.noise)[:, None], theta)
-        return energy(cell.in_use(found.band).values[:, 0] - problem.response, 2)
+        return energy(scenario.in_use(found.band).values[:, 0] - problem.response, 2)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = [{"params": list(self.estimator.parameters()), "share": 1.0}]

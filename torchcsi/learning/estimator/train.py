@@ -3,14 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchcsi.checks import require
 from torchcsi.estimators.learned.estimator import LearnedEstimator
-from torchcsi.estimators.learned.weights import weight_arrays
 from torchcsi.feedback.echo.overhead import pilot_count
-from torchcsi.io.atomic import atomic_write
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.records import versions
 from torchcsi.learning.data import NumberedBatches
@@ -27,8 +24,11 @@ def train_estimator(curriculum: Curriculum, weights: Path | None, run: Run) -> N
     options.check()
     require(options.overheads and options.snrs, "--overheads and --snrs need at least one value")
     for overhead in options.overheads:  # refused now, not at the step that draws it
-        pilot_count(overhead, curriculum.cells[0].num_subcarriers, (0, 0))
-    require(not options.learn_pilots or len(curriculum.cells) == 1, "--learn-pilots needs one cell")
+        pilot_count(overhead, curriculum.scenarios[0].num_subcarriers, (0, 0))
+    require(
+        not options.learn_pilots or len(curriculum.scenarios) == 1,
+        "--learn-pilots needs one scenario",
+    )
     generator = None if weights else seeded(options.seed, STREAM)
     estimator = LearnedEstimator(weights, generator=generator)
 
@@ -45,20 +45,19 @@ def train_estimator(curriculum: Curriculum, weights: Path | None, run: Run) -> N
 
     @torch.no_grad()
     def save(learner: Any, steps: int) -> None:
-        channels = sorted({cell.description for cell in curriculum.cells})
+        channels = sorted({scenario.description for scenario in curriculum.scenarios})
         metadata: dict[str, Any] = {
             "command": run.command,
             "steps_done": steps,
             "channels": channels,
         }
         metadata["versions"] = versions()
-        with atomic_write(path) as file:
-            np.savez(file, **weight_arrays(estimator.rounds, metadata))
+        estimator.save(path, metadata)
         if learner.pattern is not None:
             Design(learner.pattern()[1], None, metadata).save(run.folder / "design.npz")
 
     learner: Any = fit(make, save, options, run)
     if learner is not None:
         if options.learn_pilots:
-            compare_pilots(learner, run.folder)
+            compare_pilots(learner, path)
         print(f"\nThe weights are {path}")

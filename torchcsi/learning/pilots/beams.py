@@ -17,7 +17,7 @@ _MOST_RANKS = 16  # ranks tried; each costs a validation
 @torch.no_grad()
 def with_beams(task: Task) -> Task:
     """`task` with the leading eigenbeams of its training channels, as many as serve it best."""
-    options, size = task.options, task.cell.num_antennas
+    options, size = task.options, task.scenario.num_antennas
     if "symbols" not in options.learn or options.beams == size:
         return task
     runs = task.runs(options.validation_trials)

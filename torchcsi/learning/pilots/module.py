@@ -79,4 +79,4 @@ class PilotLearner(LightningModule):
         else:
             self.board.scalars("validation", values, self.global_step)
         rival = self.task.rival(self.pattern, "random", 0)[1]
-        self.board.images(self.pattern(), rival, self.task.cell.num_taps, self.global_step)
+        self.board.images(self.pattern(), rival, self.task.scenario.num_taps, self.global_step)

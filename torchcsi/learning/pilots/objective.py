@@ -27,14 +27,14 @@ def relaxation(task: Task, progress: float) -> tuple[float, float]:
 
 def training_loss(task: Task, batch: Batch, pilots: Nested) -> Tensor:
     """The batch's NMSE in dB under the unrolled estimator, which is told K (an oracle)."""
-    options, taps = task.options, task.cell.num_taps
+    options, taps = task.options, task.scenario.num_taps
     channels, noise_var = task.channels(batch), task.noise_var(options.snr)
     # With fewer beams than antennas, a tap has fewer unknowns and the pilots go further.
-    reach = 1 if task.beams is None else task.cell.num_antennas / len(task.beams)
+    reach = 1 if task.beams is None else task.scenario.num_antennas / len(task.beams)
     first, later = (round(reach * count) for count in task.pilot_counts)
     whole = options.sparsity or (channels.tap_power(taps, noise_var, first) > 0).sum(-1)
     change = (channels.change_power(taps, 2 * noise_var, later) > 0).sum(-1) if task.nested else 0
-    ridge = noise_var * float(torch.as_tensor(whole).float().mean()) / task.cell.source.power
+    ridge = noise_var * float(torch.as_tensor(whole).float().mean()) / task.scenario.source.power
     unrolled = UnrolledSCoSaMP(options.depth, _GATE_WIDTH, ridge, _SOLVER_TOLERANCE)
     estimators = partial(unrolled, sparsity=whole), partial(unrolled, sparsity=change)
     error = task.errors(batch, pilots, options.snr, estimators).sum()

@@ -26,9 +26,9 @@ def can_polish(task: Task) -> bool:
 @torch.no_grad()
 def polish(task: Task, pattern: LearnablePilots) -> None:
     """Take out each pilot in turn, and put it back where it lowers the error most."""
-    size, usable = task.cell.num_antennas, pattern.usable.cpu()
+    size, usable = task.scenario.num_antennas, pattern.usable.cpu()
     supports = _supports(task)
-    delays = torch.arange(task.cell.num_taps).double() / task.cell.num_subcarriers
+    delays = torch.arange(task.scenario.num_taps).double() / task.scenario.num_subcarriers
     fourier = phasors(delays[:, None] * usable, torch.complex64)
     chosen = torch.isin(usable, pattern()[1].subcarriers.cpu())
     gains = torch.zeros(len(usable))
@@ -61,11 +61,11 @@ def _supports(task: Task) -> list[tuple[Tensor, Tensor]]:
     noise_var, count = task.noise_var(task.options.snr), task.pilot_counts[1]
     runs = task.runs(task.options.polish_trials)
     drawn = (task.channels(task.draw(TRAIN, *run, stream=POLISH)) for run in runs)
-    power = torch.cat([x.tap_power(task.cell.num_taps, noise_var, count)[:, 0] for x in drawn])
+    power = torch.cat([x.tap_power(task.scenario.num_taps, noise_var, count)[:, 0] for x in drawn])
     groups = []
     for part in power[(power > 0).sum(1).argsort(stable=True)].chunk(_GROUPS):
         strength, taps = part.topk(max(1, int((part[-1] > 0).sum())))
-        groups.append((taps, (strength * task.cell.num_antennas / noise_var).sqrt()))
+        groups.append((taps, (strength * task.scenario.num_antennas / noise_var).sqrt()))
     return groups
 
 

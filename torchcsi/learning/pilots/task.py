@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsi.channels.cell import Cell
+from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import Channels
 from torchcsi.checks import MAX_TRIALS, require, require_range
 from torchcsi.estimators.base import Estimator
@@ -46,27 +46,27 @@ class Task:
     """
 
     options: PilotOptions
-    cell: Cell
+    scenario: Scenario
     beams: Tensor | None = None
 
     @classmethod
-    def of(cls, options: PilotOptions, cell: Cell) -> "Task":
+    def of(cls, options: PilotOptions, scenario: Scenario) -> "Task":
         options.check()
         require_range("depth", options.depth, 1)
         require_range("polish_trials", options.polish_trials, 1, MAX_TRIALS)
         require_range("polish_passes", options.polish_passes, 0)
         require(options.test_snrs, "--test-snrs needs at least one value")
-        task = cls(options, cell)
+        task = cls(options, scenario)
         if options.sparsity is not None:
-            require_range("sparsity", options.sparsity, 1, task.cell.num_taps)
+            require_range("sparsity", options.sparsity, 1, task.scenario.num_taps)
         if options.beams is not None:
             require("symbols" in options.learn, "--beams needs --learn symbols")
-            require_range("beams", options.beams, 1, task.cell.num_antennas)
+            require_range("beams", options.beams, 1, task.scenario.num_antennas)
         for snr in (options.snr, *options.test_snrs):
             task.noise_var(snr)
-        part_of(cell.source, TRAIN)
+        part_of(scenario, TRAIN)
         require_range(
-            f"the slots in {cell.name}", cell.stored_slots or task.num_slots, task.num_slots
+            f"the slots in {scenario.name}", scenario.stored_slots or task.num_slots, task.num_slots
         )
         task.new_pattern()
         return task
@@ -80,23 +80,23 @@ class Task:
         return self.options.period if self.nested else 1
 
     def noise_var(self, snr: float) -> float:
-        return noise_variance(snr, self.cell.num_antennas, self.cell.source.power)
+        return noise_variance(snr, self.scenario.num_antennas, self.scenario.source.power)
 
     @property
     def pilot_counts(self) -> tuple[int, int]:
         """P⁰ and P, which are equal under the joint scheme."""
-        overhead, size = self.options.overhead, self.cell.num_subcarriers
+        overhead, size = self.options.overhead, self.scenario.num_subcarriers
         count = pilot_count(overhead, size, self.options.guard)
         return nested_counts(overhead, size, self.options) if self.nested else (count, count)
 
     def new_pattern(self) -> LearnablePilots:
         """The random start."""
-        options, cell = self.options, self.cell
+        options, scenario = self.options, self.scenario
         first, later = self.pilot_counts
         return LearnablePilots(
-            cell.num_subcarriers,
+            scenario.num_subcarriers,
             later,
-            cell.num_antennas,
+            scenario.num_antennas,
             generator=self._rng(_START),
             symbols=options.symbols,
             learn=options.learn,
@@ -104,7 +104,7 @@ class Task:
             num_initial=first,
             period=self.num_slots,
             beams=self.beams,
-            nulls=cell.nulls,
+            nulls=scenario.nulls,
         )
 
     def rival(self, pattern: LearnablePilots, placement: Placement, number: int) -> Nested:
@@ -112,7 +112,7 @@ class Task:
         generator, usable = self._rng(_RIVALS, number), pattern.usable.cpu()
         taken = usable[:0]
         for count in (pattern.num_pilots, pattern.num_initial):
-            free, size = usable[~torch.isin(usable, taken)], self.cell.num_antennas
+            free, size = usable[~torch.isin(usable, taken)], self.scenario.num_antennas
             added = place(placement, free, taken, count - len(taken), size, generator)
             taken = torch.cat([taken, added])
         return pattern.at(taken.to(pattern.usable.device))
@@ -120,10 +120,9 @@ class Task:
     def draw(self, split: int, first: int, count: int, stream: int | None = None) -> Batch:
         """`count` channels of a split from number `first` on, on the CPU."""
         generator = self._rng(split if stream is None else stream, first)
-        values = (
-            part_of(self.cell.source, split).draw(first, count, self.num_slots, generator).values
-        )
-        shape = (count, self.num_slots, self.cell.num_subcarriers)
+        scenario = part_of(self.scenario, split)
+        values = scenario.draw_antennas(first, count, self.num_slots, generator).values
+        shape = (count, self.num_slots, self.scenario.num_subcarriers)
         return Batch(values, Link.draw(shape, 1, generator=generator).noise)
 
     def runs(self, total: int) -> list[tuple[int, int]]:
@@ -132,7 +131,7 @@ class Task:
         return [(first, min(step, total - first)) for first in range(0, total, step)]
 
     def channels(self, batch: Batch) -> Channels:
-        return Channels(batch.values, in_frequency=self.cell.markov is None)
+        return Channels(batch.values, in_frequency=self.scenario.markov is None)
 
     def errors(
         self,
@@ -143,7 +142,7 @@ class Task:
     ) -> Tensor:
         """Squared error [B] of the scheme; `estimators` recover the channel and its change."""
         channels, link = self.channels(batch), Link(batch.noise, self.noise_var(snr))
-        first, later = (PilotOperator(part, self.cell.num_taps) for part in pilots)
+        first, later = (PilotOperator(part, self.scenario.num_taps) for part in pilots)
         whole = channels.in_frequency
         if self.nested:
             acquired = differential(
@@ -158,8 +157,8 @@ class Task:
             )
         else:
             acquired = joint(estimators[0], batch.values, later, link, in_frequency=whole)
-        found = self.cell.in_use(Channels(acquired.estimate.channel))
-        return channels.squared_error(found, self.cell.num_subcarriers).sum(1)
+        found = self.scenario.in_use(Channels(acquired.estimate.channel))
+        return channels.squared_error(found, self.scenario.num_subcarriers).sum(1)
 
     def _rng(self, *address: int) -> torch.Generator:
         return seeded(self.options.seed, _STREAM, 0, 0, *address)

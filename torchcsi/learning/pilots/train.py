@@ -35,7 +35,7 @@ def train_pilots(task: Task, run: Run) -> None:
         metadata = {
             "command": run.command,
             "steps_done": steps,
-            "channel": task.cell.description,
+            "channel": task.scenario.description,
             "beams": len(learner.pattern.mixing),
             "versions": versions(),
         }

@@ -1,4 +1,4 @@
-"""What an estimator that is built by name may be told."""
+"""What an estimator that is built by name is given besides its pilots."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ Paths = list[tuple[Tensor, Tensor]]
 
 @dataclass(frozen=True)
 class Truth:
-    """What only a simulation knows.
+    """What only a simulation knows, and only an oracle or a baseline may use.
 
     Attributes:
         tap_power: [B, T, L], each tap's variance on one antenna; zero off the support.
-        noise_var: of one pilot.
+        noise_var: [B], of one pilot. It is the same for all B unless the estimator is `batched`.
         mean_tap_power: the channel's power spread over all taps.
         correlation: of the amplitudes from slot to slot.
         persistence: of the whole channel, which also loses the taps that die.
@@ -27,7 +27,7 @@ class Truth:
     """
 
     tap_power: Tensor
-    noise_var: float
+    noise_var: Tensor
     mean_tap_power: float
     correlation: float
     persistence: float
@@ -39,7 +39,7 @@ class Truth:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Told:
+class SideInformation:
     """What a base station knows, and in a sweep the `truth` for oracles.
 
     Attributes:
@@ -69,7 +69,7 @@ class Told:
         return self.truth
 
     @property
-    def taps(self) -> Tensor | int:
+    def active_taps(self) -> Tensor | int:
         """K: the true one [B, T] in a sweep, else the user's."""
         if self.truth is not None:
             return self.truth.support.sum(-1)
@@ -78,12 +78,12 @@ class Told:
         return self.sparsity
 
     @property
-    def entries(self) -> Tensor | int:
+    def active_coefficients(self) -> Tensor | int:
         """K·M."""
-        return self.taps * self.array.num_ports
+        return self.active_taps * self.array.num_ports
 
     @property
-    def off_grid(self) -> dict[str, Any]:
+    def bayesian_arguments(self) -> dict[str, Any]:
         """The arguments that the off-grid estimators share."""
         return {
             "array": self.array,

@@ -15,17 +15,17 @@ from torchcsi.channels.options import (
     ModelOptions,
 )
 from torchcsi.channels.sionna import SionnaSource
-from torchcsi.channels.source import Channels, ChannelSource, MarkovSource
+from torchcsi.channels.source import Channels, ChannelSource, MarkovSource, Store, StoredSource
 from torchcsi.checks import require_range, require_sizes
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class Scenario:
     """Channels on N subcarriers from an array, to be estimated on L taps.
 
     Attributes:
         name: of the model or the file.
-        user_antennas: so many consecutive channels belong to one user.
+        symbols_a_slot: OFDM symbols, against which a net rate counts the pilots.
         nulls: [N], true where a subcarrier carries nothing; None if all are in use.
         notes: how a file was read, where that was not spelled out.
     """
@@ -35,7 +35,7 @@ class Cell:
     array: AntennaArray
     num_subcarriers: int
     num_taps: int
-    user_antennas: int = 1
+    symbols_a_slot: float
     nulls: Tensor | None = None
     notes: tuple[str, ...] = ()
 
@@ -48,6 +48,15 @@ class Cell:
         return self.array.num_ports
 
     @property
+    def user_antennas(self) -> int:
+        return self.source.user_antennas
+
+    @property
+    def store(self) -> Store | None:
+        """The file or the tensor, if the channels are not a model's."""
+        return self.source.store if isinstance(self.source, StoredSource) else None
+
+    @property
     def markov(self) -> MarkovChannel | None:
         """The model, if the channels are the paper's."""
         return self.source.model if isinstance(self.source, MarkovSource) else None
@@ -55,7 +64,7 @@ class Cell:
     @property
     def stored_slots(self) -> int | None:
         """How many slots a file or a tensor has; None for a model."""
-        return getattr(self.source, "shape", (None, None))[1]
+        return None if self.store is None else self.store.shape[1]
 
     @property
     def description(self) -> str:
@@ -63,6 +72,12 @@ class Cell:
         panel = "" if self.array.columns == self.num_antennas else f" ({self.array})"
         sizes = f"N = {self.num_subcarriers}, M = {self.num_antennas}{panel}, L = {self.num_taps}"
         return f"{self.name}, {sizes}"
+
+    def at_speed(self, km_per_hour: float | None) -> "Scenario":
+        """With the users of a 3GPP model at that speed."""
+        if km_per_hour is None or not isinstance(self.source, SionnaSource):
+            return self
+        return replace(self, source=replace(self.source, speed=km_per_hour / 3.6))
 
     def in_use(self, channels: Channels) -> Channels:
         """`channels` with zeros on the nulls, which are not scored."""
@@ -73,17 +88,23 @@ class Cell:
 
     def unused(self, guard: tuple[int, int]) -> tuple[int, int]:
         """Guard bands that leave as many subcarriers as `guard` and the nulls together."""
-        inside = (
-            0
-            if self.nulls is None
-            else self.nulls[guard[0] : self.num_subcarriers - guard[1]].sum()
-        )
+        if self.nulls is None:
+            return guard
+        inside = self.nulls[guard[0] : self.num_subcarriers - guard[1]].sum()
         return guard[0] + int(inside), guard[1]
+
+    def draw_antennas(
+        self, first: int, count: int, num_slots: int, generator: torch.Generator
+    ) -> Channels:
+        """[count, T, M, ·] for training, where each antenna of a user is an example of its own."""
+        antennas = self.user_antennas
+        drawn = self.source.draw(first // antennas, -(-count // antennas), num_slots, generator)
+        return replace(drawn, values=drawn.by_antenna().values[:count])
 
     def training_responses(self, most: int, generator: torch.Generator) -> Tensor:
         """Up to `most` draws [n, M, N], and no more than 512 MiB."""
         count = max(1, min(most, 2**26 // (self.num_antennas * self.num_subcarriers)))
-        return self.source.draw(0, count, 1, generator).response(self.num_subcarriers)[:, 0]
+        return self.draw_antennas(0, count, 1, generator).response(self.num_subcarriers)[:, 0]
 
 
 def choose_taps(given: int | None, num_subcarriers: int, stored_taps: int | None = None) -> int:
@@ -95,8 +116,15 @@ def choose_taps(given: int | None, num_subcarriers: int, stored_taps: int | None
     return max(1, min(NUM_TAPS, num_subcarriers // 4))
 
 
-def model_cell(model: str | MarkovChannel, band: BandOptions, options: ModelOptions) -> Cell:
-    """The cell of "paper", of a 3GPP model such as "uma", or of a `MarkovChannel`."""
+def symbols_a_slot(band: BandOptions, options: ModelOptions) -> float:
+    """OFDM symbols in a slot; with its cyclic prefix each lasts 15/14 over the spacing."""
+    return 14 / 15 * band.subcarrier_spacing * options.slot_seconds
+
+
+def model_scenario(
+    model: str | MarkovChannel, band: BandOptions, options: ModelOptions
+) -> Scenario:
+    """The scenario of "paper", of a 3GPP model such as "uma", or of a `MarkovChannel`."""
     size = NUM_SUBCARRIERS if band.num_subcarriers is None else band.num_subcarriers
     taps, antennas = choose_taps(band.num_taps, size), options.num_antennas
     if isinstance(model, MarkovChannel):
@@ -134,4 +162,4 @@ def model_cell(model: str | MarkovChannel, band: BandOptions, options: ModelOpti
             speed=options.speed,
             slot_seconds=options.slot_seconds,
         )
-    return Cell(name, source, array, size, taps, options.user_antennas)
+    return Scenario(name, source, array, size, taps, symbols_a_slot(band, options))

@@ -1,6 +1,5 @@
 """Channels from a user's file."""
 
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -11,15 +10,16 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray
 from torchcsi.channels.multipath import taps_to_response
 from torchcsi.channels.options import NUM_SUBCARRIERS
-from torchcsi.channels.source import Channels, unit_power
+from torchcsi.channels.source import Channels, StoredSource
 from torchcsi.checks import InputError, require, require_memory, require_range, require_sizes
 from torchcsi.io.containers.arrays import ArrayFile
-from torchcsi.io.meaning import band, values
-from torchcsi.io.meaning.layout import Layout, parse_axes, reshaped
-from torchcsi.io.meaning.paths_file import PathsFile
+from torchcsi.io.user_files import band, values
+from torchcsi.io.user_files.layout import Layout, parse_axes, reshaped
+from torchcsi.io.user_files.paths_file import PathsFile
 
-AXES = ("batch", "slot", "antenna", "beam", "subcarrier", "tap")
+AXES = ("batch", "slot", "receive", "antenna", "beam", "subcarrier", "tap")
 _PANEL_AXES = ("polarisation", "column", "row")  # in the order of the ports
+_LEADING = (("batch", "receive"), "slot")
 _SAMPLE_ENTRIES, _SAMPLE_ROWS = 2**19, 256  # looked at to work out what the values mean
 
 
@@ -32,8 +32,9 @@ class ChannelFile:
         path: .npy, .npz, .mat, HDF5, torch, CSV or text, or a folder with one of them a sample.
             Sionna's `a` and `tau` need no `axes`.
         variable: the array to use, where there are several.
-        axes: its axes in order, from batch, slot, antenna, subcarrier or tap, and complex.
-            In place of antenna there may be beam (a DFT of it), or row, column and polarisation.
+        axes: its axes in order, from batch, slot, receive, antenna, subcarrier or tap, and
+            complex. In place of antenna there may be beam (a DFT of it), or row, column and
+            polarisation.
         subcarrier_order: "ascending" frequency, or "fft" with DC first.
         num_subcarriers: N for a file of taps or paths; 2048 if None.
         subcarrier_spacing: in Hz, for a file of paths.
@@ -45,6 +46,7 @@ class ChannelFile:
 
     Attributes:
         shape: (channels, slots, M antennas, N subcarriers).
+        user_antennas: the length of the axis "receive"; so many consecutive channels are a user's.
         stored_taps: the length of the axis "tap", if there is one.
         array: the panel, if the axes name one.
         nulls: [N], true where a subcarrier carries nothing and reads as zero; or None.
@@ -73,6 +75,7 @@ class ChannelFile:
         require(link in (None, "downlink", "uplink"), "link is downlink or uplink")
         file = ArrayFile(path)
         self.path, self._shift, self._offset = file.path, subcarrier_order == "fft", 0j
+        self.user_antennas = 1
         self.stored_taps: int | None = None
         self.array: AntennaArray | None = None
         self.nulls: Tensor | None = None
@@ -85,6 +88,7 @@ class ChannelFile:
             self.notes += self._stored.notes
         else:
             self._stored, self.array = _layout(file, variable, axes, shape)
+            self.user_antennas = self._stored.length("receive")
             require_sizes(1, self._stored.shape[2], 1)
             size = self._settle_values(self._stored, num_subcarriers, not as_stored)
             size = self._settle_band(size, tones, null_subcarriers, not as_stored)
@@ -240,28 +244,12 @@ class ChannelFile:
 
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
         """`count` channels from number `first` on, wrapping round, each at unit mean power."""
-        return ChannelRange(self, 0, self.size).draw(first, count, num_slots, generator)
+        return self.source(1).draw(first, count, num_slots, generator).by_antenna()
 
-
-@dataclass(frozen=True)
-class ChannelRange:
-    """`size` channels of a file, from number `start` on, as a source of their own."""
-
-    file: ChannelFile
-    start: int
-    size: int
-
-    power = 1.0
-
-    def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
-        parts = []
-        while count > 0:
-            offset = first % self.size
-            run = min(count, self.size - offset)
-            parts.append(self.file.read(self.start + offset, self.start + offset + run, num_slots))
-            first, count = first + run, count - run
-        nulls = self.file.nulls
-        return unit_power(torch.cat(parts), 1 if nulls is None else float((~nulls).double().mean()))
+    def source(self, user_antennas: int) -> StoredSource:
+        """The file as a supply of users, each with so many consecutive channels."""
+        used = 1.0 if self.nulls is None else float((~self.nulls).double().mean())
+        return StoredSource(self, user_antennas, 0, self.size // user_antennas, used)
 
 
 def _layout(
@@ -278,7 +266,7 @@ def _layout(
     domain = [name for name in names if name in ("subcarrier", "tap")]
     require(len(domain) == 1, "--axes must name either subcarrier or tap")
     if not set(names) & set(_PANEL_AXES):
-        return Layout(array, names, ["batch", "slot", ("antenna", "beam"), *domain], "--axes"), None
+        return Layout(array, names, [*_LEADING, ("antenna", "beam"), *domain], "--axes"), None
     require("antenna" not in names, "--axes names either antenna, or row, column and polarisation")
-    layout = Layout(array, names, ["batch", "slot", _PANEL_AXES, *domain], "--axes")
+    layout = Layout(array, names, [*_LEADING, _PANEL_AXES, *domain], "--axes")
     return layout, AntennaArray(*(layout.length(name) for name in reversed(_PANEL_AXES)))

@@ -14,8 +14,8 @@ class FileOptions:
     variable: str | None = None
     """The array to use in a channel file that holds several."""
     axes: str | None = None
-    """Its axes in order, from batch, slot, antenna (or beam, or row, column, polarisation),
-    subcarrier or tap, and complex; joined by commas."""
+    """Its axes in order, from batch, slot, receive, antenna (or beam, or row, column,
+    polarisation), subcarrier or tap, and complex; joined by commas."""
     subcarrier_order: Order = "ascending"
     """Order of its subcarriers; fft has DC first."""
     shape: str | None = None
@@ -43,7 +43,7 @@ class MeasurementOptions:
     variable: str | None = None
     """The name of y in the file."""
     axes: str | None = None
-    """The axes of y in order, joined by commas: batch, slot, pilot, complex."""
+    """The axes of y in order, joined by commas: batch, receive, slot, pilot, complex."""
     pilot_axes: str | None = None
     """The axes of the symbols: slot, pilot, antenna, complex."""
     one_based: bool = False

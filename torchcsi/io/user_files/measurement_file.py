@@ -9,8 +9,8 @@ from torch import Tensor
 from torchcsi.checks import require, require_range
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.containers.variables import Variable
-from torchcsi.io.meaning.layout import Layout, parse_axes
-from torchcsi.io.meaning.options import MeasurementOptions
+from torchcsi.io.user_files.layout import Layout, parse_axes
+from torchcsi.io.user_files.options import MeasurementOptions
 from torchcsi.sensing.pilots import Pilots
 
 _Y_AXES = ["batch", "slot", "pilot"]
@@ -22,6 +22,7 @@ class MeasurementFile:
 
     Attributes:
         y: [B, T, P], read in pieces.
+        user_antennas: the length of the axis "receive"; so many consecutive rows are a user's.
         leading: the axes of y before the pilots, as the output must have them.
         pilots: one pattern, or one for each slot.
         num_taps: L.
@@ -40,11 +41,8 @@ class MeasurementFile:
         )
         index = _subcarriers(sent, options)
         self.y = _y_layout(y, options.axes, index.shape[-1], file.from_matlab)
-        self.leading = [
-            size
-            for name, size in zip(_Y_AXES[:2], self.y.shape, strict=False)
-            if name in self.y.axes
-        ]
+        self.user_antennas = self.y.length("receive")
+        self.leading = [self.y.length(x) for x in ("batch", "receive", "slot") if x in self.y.axes]
         symbols = _symbols(sent["pilots"], options.pilot_axes, self.y.shape[2])
         require(
             index.shape[1] == symbols.shape[1] == self.y.shape[2]
@@ -93,7 +91,7 @@ def _subcarriers(file: ArrayFile, options: MeasurementOptions) -> Tensor:
     if index.ndim < 2 or 1 in index.shape:
         return torch.from_numpy(index.reshape(1, -1))
     for text in (options.pilot_axes, options.axes):
-        names = parse_axes(text or "", ["batch", *_SYMBOL_AXES], "--axes")
+        names = parse_axes(text or "", ["batch", "receive", *_SYMBOL_AXES], "--axes")
         if "slot" in names and "pilot" in names:
             index = index.T if names.index("pilot") < names.index("slot") else index
             break
@@ -102,7 +100,7 @@ def _subcarriers(file: ArrayFile, options: MeasurementOptions) -> Tensor:
 
 def _y_layout(y: Variable, axes: str | None, count: int, from_matlab: bool) -> Layout:
     if axes is not None:
-        names = parse_axes(axes, _Y_AXES, "--axes")
+        names = parse_axes(axes, ["receive", *_Y_AXES], "--axes")
         require("pilot" in names, "--axes must name the axis 'pilot'")
     elif len(y.shape) == 2 and y.size == count > 1 and (from_matlab or y.shape[1] == 1):
         names = ["pilot"]
@@ -112,7 +110,7 @@ def _y_layout(y: Variable, axes: str | None, count: int, from_matlab: bool) -> L
             f"{y} must be [B, T, P], [T, P] or [P]; name other layouts with --axes",
         )
         names = _Y_AXES[-len(y.shape) :]
-    return Layout(y, names, _Y_AXES, "--axes")
+    return Layout(y, names, [("batch", "receive"), "slot", "pilot"], "--axes")
 
 
 def _symbols(pilots: Variable, axes: str | None, count: int) -> Tensor:

@@ -1,1 +1,0 @@
-"""Works out what a user's arrays mean."""

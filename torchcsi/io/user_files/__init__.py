@@ -1,0 +1,1 @@
+"""Reads users' files of channels and of measurements, whatever their layout."""

@@ -1,0 +1,34 @@
+"""`draw_channels`: the channels that `--channel` draws, as a tensor."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcsi.channels.options import BandOptions, ModelOptions
+from torchcsi.channels.scenario import model_scenario
+from torchcsi.checks import require_memory, require_range
+from torchcsi.options import records_of
+
+
+def draw_channels(
+    model: str, num_users: int, num_slots: int = 1, *, generator: torch.Generator, **options: Any
+) -> Tensor:
+    """Responses [B users, T slots, M antennas, N subcarriers] of unit mean power, on the CPU.
+
+    With `user_antennas=R` they are [B, T, R, M, N].
+
+    Args:
+        model: "paper", or with the extra 'sionna' "uma", "umi", "cdl-a" to "cdl-e" or "tdl-a" to
+            "tdl-e".
+        options: the flags for the band and the model, such as `array="2x8x2"`,
+            `num_subcarriers=624`, `speed=0.83` in m/s or `slot_seconds=5e-3`.
+    """
+    scenario = model_scenario(model, *records_of((BandOptions, ModelOptions), options))
+    require_range("num_users", num_users, 1)
+    require_range("num_slots", num_slots, 1)
+    ports, size = scenario.user_antennas * scenario.num_antennas, scenario.num_subcarriers
+    require_memory("the channels", 8 * num_users * num_slots * ports * size)
+    channels = scenario.source.draw(0, num_users, num_slots, generator)
+    response = channels.response(size) / scenario.source.power**0.5
+    return response if "user_antennas" in options else response[:, :, 0]
