@@ -1,6 +1,7 @@
 """The public names, which `torchcsi` itself hands out. All other modules are internal."""
 
 from torchcsi.channels.array import AntennaArray
+from torchcsi.channels.drawing import draw_channels
 from torchcsi.channels.markov import MarkovChannel
 from torchcsi.channels.multipath import multipath_response
 from torchcsi.checks import InputError
@@ -28,7 +29,6 @@ from torchcsi.feedback.streams import Decoder, Encoder
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.state import load_tracker_state, save_tracker_state
 from torchcsi.io.user_files.channel_file import ChannelFile
-from torchcsi.jobs.drawing import draw_channels
 from torchcsi.jobs.feedback import compare_codecs
 from torchcsi.jobs.sweep import sweep
 from torchcsi.metrics.nmse import nmse_db

@@ -47,7 +47,8 @@ def energy(x: Tensor, dims: int = 1) -> Tensor:
 
 def peak(x: Tensor, dims: int = 1) -> Tensor:
     """Largest real or imaginary magnitude over the last `dims` axes; cannot overflow."""
-    return as_real(x.detach(), dims).abs().amax(-1)
+    parts = as_real(x.detach(), dims)
+    return parts.amax(-1).maximum(parts.amin(-1).neg()).abs()
 
 
 def phasors(turns: Tensor, dtype: torch.dtype) -> Tensor:

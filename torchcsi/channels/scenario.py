@@ -16,7 +16,7 @@ from torchcsi.channels.options import (
 )
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.channels.source import Channels, ChannelSource, MarkovSource, Store, StoredSource
-from torchcsi.checks import require_range, require_sizes
+from torchcsi.checks import InputError, require_range, require_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +78,16 @@ class Scenario:
         if km_per_hour is None or not isinstance(self.source, SionnaSource):
             return self
         return replace(self, source=replace(self.source, speed=km_per_hour / 3.6))
+
+    def sharing_taps(self, users: int, share: float) -> "Scenario":
+        """The paper's channel with a `share` of the taps common to so many consecutive users."""
+        require_range("shared_taps", share, 0, 1)
+        if share == 0:
+            return self
+        if self.markov is None or self.user_antennas > 1:
+            raise InputError("--shared-taps is for the paper's channel, with one antenna a user")
+        name = f"{self.name}, {share:.0%} of the taps shared"
+        return replace(self, name=name, source=MarkovSource(self.markov, 1, users, share))
 
     def in_use(self, channels: Channels) -> Channels:
         """`channels` with zeros on the nulls, which are not scored."""

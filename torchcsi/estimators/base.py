@@ -14,7 +14,7 @@ from torchcsi.checks import InputError, require
 from torchcsi.sensing.operator import Operators, PilotOperator
 from torchcsi.tensors import peak
 
-_CHUNK_ENTRIES = 2**20  # taps of the samples solved at once; more leave the cache
+_CHUNK_ENTRIES = 2**21  # taps of the samples solved at once; more leave the cache
 
 
 @dataclass(frozen=True, eq=False)

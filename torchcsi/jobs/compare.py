@@ -81,10 +81,7 @@ def results_of(
         "scored_slots": "all",
         "users": plan.users,
         "metrics": describe_metrics(plan.metrics, plan.users),
-        "methods": {
-            x.name: plain({**shared, **x.describe(), "block_trials": plan.block_trials(x)})
-            for x in plan.methods
-        },
+        "methods": {x.name: plain(shared | x.describe()) for x in plan.methods},
         "curves": {key: list(map(plan.points.index, curve)) for key, curve in plan.curves.items()},
         "points": [
             {**point._asdict(), "samples": found}

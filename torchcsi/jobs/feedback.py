@@ -53,48 +53,47 @@ def compare_codecs(
         options: the other flags of `torchcsi feedback`, such as `bits=[62, 111]` or `speeds=[3]`.
     """
     options, named = {"slot_seconds": 5e-3, **options}, by_name(codecs)
-    band, model, layout, given = records_of(RECORDS, {**options, "codecs": list(named)})
+    typed, model, layout, given = records_of(RECORDS, {**options, "codecs": list(named)})
+    band = typed
     if isinstance(channel, str) and not names_a_file(channel):
-        panel = replace(band, array=band.array or "2x8x2")
-        scenario = scenario_of(
-            channel, replace(panel, num_subcarriers=band.num_subcarriers or 624), model, layout
+        band = replace(
+            band, array=band.array or "2x8x2", num_subcarriers=band.num_subcarriers or 624
         )
-    else:
-        scenario = scenario_of(channel, band, model, layout)
-    fitted = _fitted(given, scenario)
-    speeds = [None] if scenario.store else list(dict.fromkeys(fitted.speeds))
-    points = [Point(fitted.snr, speed=speed) for speed in speeds]
-    assert fitted.slots is not None and fitted.warm_up is not None and fitted.ahead is not None
+    scenario = scenario_of(channel, band, model, layout)
+    _check(given, scenario)
+    speeds = [None] if scenario.store else list(dict.fromkeys(given.speeds))
+    points = [Point(given.snr, speed=speed) for speed in speeds]
+    slots, warm_up, ahead = _slots(given, scenario)
+    given = replace(given, slots=slots, warm_up=warm_up, ahead=ahead)
     plan = Plan(
         command="feedback",
-        description=f"{scenario.name}, {scenario.array}, {fitted.subbands} subbands",
+        description=f"{scenario.name}, {scenario.array}, {given.subbands} subbands",
         scenario=scenario,
-        methods=[*_methods(named, fitted, scenario, len(points) > 1 or fitted.ahead > 0)],
+        methods=[*_methods(named, given, scenario, len(points) > 1 or ahead > 0)],
         curves={"bits": points[:1], "speed": points},
-        metrics=list(dict.fromkeys(["sgcs", "net_rate", *fitted.metrics])),
-        sampling=Sampling(trials=fitted.trials, warm_up=fitted.warm_up, seed=fitted.seed),
+        metrics=list(dict.fromkeys(["sgcs", "net_rate", *given.metrics])),
+        sampling=Sampling(trials=given.trials, warm_up=warm_up, seed=given.seed),
         blocks=Blocks(
             trials=_USERS,
-            first=max(2, -(-fitted.trials // _USERS)),
+            first=max(2, -(-given.trials // _USERS)),
             by_antenna=False,
             stream=_STREAM,
         ),
-        num_slots=fitted.slots,
+        num_slots=slots,
         users=_USERS,
-        subbands=fitted.subbands,
-        ahead=fitted.ahead,
+        subbands=given.subbands,
+        ahead=ahead,
         data_subcarriers=slice(SPACING // 2, None, SPACING),
     )
     file = getattr(scenario.store, "path", None)
     settings = {"channel": "uma" if scenario.store else channel, "channels": file}
-    settings |= {**vars(band), **vars(model), **vars(layout), **vars(fitted)}
+    settings |= {**vars(typed), **vars(model), **vars(layout), **vars(given)}
     return compare(
         plan, settings, folder=folder, restart=restart, processes=processes, device=device
     )
 
 
-def _fitted(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
-    """`options`, checked, and with the slots, the warm-up and the delay fitted to a file."""
+def _check(options: FeedbackOptions, scenario: Scenario) -> None:
     require(not scenario.markov, "the paper's channel has no directions to report")
     require(
         options.codecs and options.bits and options.speeds,
@@ -111,18 +110,21 @@ def _fitted(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
     for name in options.metrics:
         usable = name in specs and not specs[name].needs_estimate
         require(usable, f"the metric {name} needs an estimate, and a codec gives only directions")
+
+
+def _slots(options: FeedbackOptions, scenario: Scenario) -> tuple[int, int, int]:
+    """The slots, the warm-up and the reports' age; those not given fit themselves to a file."""
     slots, warm_up, ahead = options.slots, options.warm_up, options.ahead
     if slots is None:
         slots = min(_SLOTS, scenario.stored_slots or _SLOTS)
     if warm_up is None:
-        warm_up = max(0, min(_WARM_UP, slots - 1 - (ahead or 0)))
-        if slots < _WARM_UP + 2:
-            warm_up = min(warm_up, (slots - 1) // 2)
+        most = _WARM_UP if slots > _WARM_UP + 1 else (slots - 1) // 2
+        warm_up = max(0, min(most, slots - 1 - (ahead or 0)))
     if ahead is None:
         ahead = 1 if slots - warm_up > 1 else 0
     ports = scenario.user_antennas * scenario.num_antennas
     require_memory("a group of users", 8 * _USERS * slots * ports * scenario.num_subcarriers)
-    return replace(options, slots=slots, warm_up=warm_up, ahead=ahead)
+    return slots, warm_up, ahead
 
 
 def _methods(

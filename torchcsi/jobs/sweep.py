@@ -13,11 +13,10 @@ from torch import Tensor
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.sionna import SionnaSource
-from torchcsi.channels.source import MarkovSource
 from torchcsi.checks import MAX_ARRAY_BYTES, require, require_memory, require_range
 from torchcsi.estimators.registry import TRAINING_CHANNELS
 from torchcsi.feedback.echo.quantiser import MAX_BITS
-from torchcsi.io.formats.design import Design
+from torchcsi.io.formats.design import Design, fitting_design
 from torchcsi.io.formats.records import Record
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.scenarios import Channel, open_channels, scenario_of
@@ -95,8 +94,10 @@ def sweep(
     require(metric in PAPER_METHODS, f"metric must be nmse or rate, not {metric!r}")
     records = records_of(RECORDS, options)
     band, model, layout, sampling, link, given = records
-    scenario = _with_sharing(scenario_of(channel, band, model, layout), given)
-    design = _fitting_design(link, scenario)
+    scenario = scenario_of(channel, band, model, layout).sharing_taps(
+        given.users, given.shared_taps
+    )
+    design = link.pilots and fitting_design(link.pilots, scenario, link.guard)
     snrs, bits = numbers("snrs", snrs), numbers("bits", bits, int)
     if overheads is None:
         overheads = () if snrs and metric == "nmse" or bits else (0.1, 0.2, 0.4)
@@ -220,14 +221,8 @@ def _blocks(
     )
     size = group * max(1, min(size, MAX_ARRAY_BYTES // (64 * entries)) // group)
     plain = scenario.user_antennas == 1 and not options.shared_taps and not grouped_metric
-    stratified = plain and scenario.markov is not None
-    automatic = stratified and trials is None and sampling.ci_width is None
-    return Blocks(
-        trials=size,
-        first=max(_LEAST_BLOCKS, -(-(trials or _DEFAULT_TRIALS) // size)),
-        slow_trials=group * max(1, size // 2 // group) if automatic else None,
-        stratified=stratified,
-    )
+    first = max(_LEAST_BLOCKS, -(-(trials or _DEFAULT_TRIALS) // size))
+    return Blocks(trials=size, first=first, stratified=plain and scenario.markov is not None)
 
 
 def _methods(
@@ -274,43 +269,6 @@ def _curves(points: Record, link: LinkOptions, design: Design | None) -> dict[st
         "bits": [Point(snr, overhead, count) for count in sorted(set(points.get("bits", ())))],
     }
     return {name: curve for name, curve in curves.items() if curve and name in (*figures, "bits")}
-
-
-def _with_sharing(scenario: Scenario, options: MethodOptions) -> Scenario:
-    require_range("shared_taps", options.shared_taps, 0, 1)
-    if options.shared_taps == 0:
-        return scenario
-    model = scenario.markov
-    require(
-        model and scenario.user_antennas == 1,
-        "--shared-taps is for the paper's channel, with one antenna a user",
-    )
-    assert model is not None
-    name = f"{scenario.name}, {options.shared_taps:.0%} of the taps shared"
-    return replace(
-        scenario, name=name, source=MarkovSource(model, 1, options.users, options.shared_taps)
-    )
-
-
-def _fitting_design(link: LinkOptions, scenario: Scenario) -> Design | None:
-    if link.pilots is None:
-        return None
-    design = Design.load(link.pilots)
-    pilots = design.initial or design.pilots
-    sizes = (pilots.num_subcarriers, pilots.symbols.shape[1])
-    require(
-        sizes == (scenario.num_subcarriers, scenario.num_antennas),
-        f"{link.pilots} is a design for N = {sizes[0]}, M = {sizes[1]}, "
-        f"but this run has N = {scenario.num_subcarriers}, M = {scenario.num_antennas}",
-    )
-    low, high = link.guard
-    require(
-        low <= pilots.subcarriers.min() and pilots.subcarriers.max() < sizes[0] - high,
-        f"{link.pilots} has pilots inside the guard bands",
-    )
-    on_nulls = scenario.nulls is not None and scenario.nulls[pilots.subcarriers].any()
-    require(not on_nulls, f"{link.pilots} has pilots on null subcarriers")
-    return design
 
 
 def _training(

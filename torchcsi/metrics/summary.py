@@ -78,14 +78,6 @@ class Blocking(NamedTuple):
         return widest_sum(over_blocks, of(lambda values: by_channel(values, distinct)))
 
 
-def leading(samples: Samples, block_trials: int, kept: int) -> Samples:
-    """Of the first `kept` trials of each block, which are all that a slow method has."""
-    return {
-        name: [x for number, x in enumerate(values) if number % block_trials < kept]
-        for name, values in samples.items()
-    }
-
-
 def smallest_overhead(curve: list[tuple[float, float]], target: float) -> str:
     """Where a curve of (overhead, value) first falls to `target`, by linear interpolation."""
     if curve[0][1] <= target:

@@ -5,7 +5,7 @@ from statistics import fmean
 
 from torchcsi.io.formats.records import Record
 from torchcsi.metrics.intervals import Interval
-from torchcsi.metrics.summary import Blocking, Samples, leading, sample_key
+from torchcsi.metrics.summary import Blocking, Samples, sample_key
 
 ENDS = ("", "_low", "_high")
 
@@ -60,19 +60,15 @@ def _row(record: Record, point: Record, name: str) -> Record:
 
 def _intervals(record: Record, point: Record, name: str) -> dict[str, Interval]:
     method, samples, found = record["methods"][name], point["samples"][name], {}
-    size, rival = method["block_trials"], point["samples"].get(method["reference"])
-    if rival is not None:
-        rival_size = record["methods"][method["reference"]]["block_trials"]
-        shared = min(size, rival_size)
-        pair = leading(samples, size, shared), leading(rival, rival_size, shared)
+    rival = point["samples"].get(method["reference"])
     for metric in dict.fromkeys([*record["metrics"], "nmse"]):
         key = "error" if metric == "nmse" else sample_key(metric)
         described = record["metrics"].get(metric, {"group": 1})
-        blocking = Blocking(size, record["num_channels"], described["group"])
+        blocking = Blocking(record["block_trials"], record["num_channels"], described["group"])
         if key in samples and metric in record["metrics"]:
             found[column(metric)] = blocking.of(samples, metric).within(*described["limits"])
         if key in samples and rival is not None and key in rival:
-            found[column(metric, True)] = blocking._replace(block_trials=shared).gap(*pair, metric)
+            found[column(metric, True)] = blocking.gap(samples, rival, metric)
     return found
 
 

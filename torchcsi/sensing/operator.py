@@ -35,6 +35,10 @@ class PilotOperator:
     def __call__(self, h: Tensor) -> Tensor:
         """Θh: taps [..., M antennas, L taps] to pilots [..., P]."""
         theta = self.matching(h, "h", self.num_antennas, self.num_taps)
+        if not (h.requires_grad or theta.pilots.symbols.requires_grad):
+            gridded = theta.antenna_gram.sample(h.reshape(-1, *h.shape[-2:]).mT)
+            if gridded is not None:
+                return gridded.reshape(*h.shape[:-2], -1)
         return (h @ theta.fourier.T * theta.pilots.symbols.T).sum(-2)
 
     def sample(self, response: Tensor) -> Tensor:

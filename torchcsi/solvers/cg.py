@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcsi.tensors import as_real, rows_where
 
 MAX_STEPS = 400  # a guard only, against a system that never converges
+_STEADY = 0.5  # the most of the squared residual that a step leaves, if it converges steadily
 _FEW_ROWS = 16  # up to which a wasted step costs less than a wait for the device
 
 
@@ -53,15 +54,21 @@ def conjugate_gradients(
         misfit = misfit - gain
         scaled = residual * scaling
         rho, previous = _dot(residual, scaled), rho
-        running = (gain > (tolerance * misfit).clamp_(min=0)) & (rho > floor)
+        least = (tolerance * misfit).clamp_(min=0)
+        running = (gain > least) & (rho > floor)
+        beta = (running * rho).div_(previous.clamp_(min=tiny))
+        direction = scaled.addcmul_(beta, direction)
+        # Where it converges steadily, the step that would be the last needs no product: the
+        # length of this one serves for it too.
+        last = running & (alpha * rho <= least) & (beta < _STEADY)
+        x.addcmul_(alpha * last, direction)
+        running ^= last
         # A sample that has stopped stands still, so looking less often only saves waits.
         looks = step > 0 and (step % 2 or count > _FEW_ROWS)
         remaining = int(running.sum()) if looks else count
         if remaining == 0:
             break
-        beta = (running * rho).div_(previous.clamp_(min=tiny))
-        direction = scaled.addcmul_(beta, direction)
-        if remaining <= 0.7 * count:
+        if remaining <= 0.6 * count:
             solution[rows] = x
             keep, count = rows_where(running[:, 0]), remaining
             x, residual, direction, scaling = _rows(keep, x, residual, direction, scaling)

@@ -1,13 +1,12 @@
 """ΘᴴΘ for algorithms that ignore the shared support and pick single coefficients."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from torchcsi.solvers.cg import conjugate_gradients
 from torchcsi.solvers.gram import Gram
 from torchcsi.solvers.toeplitz import ToeplitzGram
+from torchcsi.tensors import lasting_property
 
 
 class EntrywiseGram(Gram):
@@ -22,15 +21,15 @@ class EntrywiseGram(Gram):
     def correlate(self, y: Tensor) -> Tensor:
         return self.blocks.correlate(y).reshape(len(y), -1, 1)
 
-    def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
+    def product(self, x: Tensor) -> Tensor:
         return self.blocks.product(x.view(-1, *self.shape)).reshape(x.shape)
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         """ΘᴴΘ at the given (broadcast) entry indices."""
         row, column = self._places
-        return self.blocks.lags.flatten()[row[rows] + column[columns]]
+        return self.blocks.lags.take(row.take(rows) + column.take(columns))
 
-    @cached_property
+    @lasting_property
     def _places(self) -> tuple[Tensor, Tensor]:
         """What a row and a column add to a place in the flat lags; negative places wrap round."""
         taps, size = self.shape
@@ -48,6 +47,9 @@ class EntrywiseGram(Gram):
             return self.product(x).add_(x, alpha=self.least_ridge)
 
         return conjugate_gradients(apply, (), rhs * mask, scaling, misfit, tolerance)
+
+    def sparse_to_antennas(self, x: Tensor, support: Tensor) -> Tensor:
+        return self.to_antennas(x.clone())
 
     def to_antennas(self, x: Tensor) -> Tensor:
         return x.contiguous().view(-1, *self.shape).mT

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchcsi.tensors import abs2, lasting_property
 
-_CACHE_ROWS = 129  # samples solved at once on a CPU; not 2ⁿ, a stride that slows the FFT by half
+_CACHE_ROWS = 257  # samples solved at once on a CPU; not 2ⁿ, a stride that slows the FFT by half
 
 
 class Gram(ABC):
@@ -46,8 +46,12 @@ class Gram(ABC):
         """Θᴴy: [B, P] to [B, L, M]."""
 
     @abstractmethod
-    def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
-        """ΘᴴΘx for x [B, L, M]; `support` [B, L] says where x may be non-zero."""
+    def product(self, x: Tensor) -> Tensor:
+        """ΘᴴΘx for x [B, L, M]."""
+
+    def gradient(self, correlation: Tensor, x: Tensor, support: Tensor) -> Tensor:
+        """Θᴴy - ΘᴴΘx, from Θᴴy and an x [B, L, M] that is zero outside `support` [B, L]."""
+        return correlation - self.product(x)
 
     def _solve_packed(
         self, rhs: Tensor, taps: Tensor, valid: Tensor, ridge: Tensor, misfit: Tensor, tol: Tensor
@@ -91,6 +95,12 @@ class Gram(ABC):
     def to_antennas(self, x: Tensor) -> Tensor:
         """[B, L, M beams] to [B, M antennas, L]."""
         return (x @ self.beams.T).mT
+
+    def sparse_to_antennas(self, x: Tensor, support: Tensor) -> Tensor:
+        """`to_antennas` of an x that is zero outside `support` [B, L]."""
+        active, out = support.nonzero(as_tuple=True), x.new_zeros(x.shape)
+        out[active] = x[active] @ self.beams.T
+        return out.mT
 
     @lasting_property
     def unfitted(self) -> tuple[Tensor, Tensor]:

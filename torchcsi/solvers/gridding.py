@@ -1,4 +1,4 @@
-"""Θᴴy for a batch as a non-uniform FFT, to single precision.
+"""Θᴴy and Θh for a batch as non-uniform FFTs, to single precision.
 
 Each pilot is spread onto the nearest of 2L points round the band by a Kaiser-Bessel kernel, whose
 transform is divided out after an FFT (Beatty, Nishimura and Pauly, IEEE Transactions on Medical
@@ -48,3 +48,10 @@ class Gridding:
         spread = torch.bmm(near.unflatten(0, self._pilots.shape).mT, self._table)
         taps = torch.fft.ifft(spread.transpose(0, 1), dim=1, norm="forward")
         torch.mul(taps[:, : self._num_taps], self._undo, out=out)
+
+    def sample(self, taps: Tensor, num_pilots: int) -> Tensor:
+        """The adjoint of `correlate`: [B, L, M] to [B, P]."""
+        points = torch.fft.fft(taps * self._undo, 2 * self._num_taps, dim=1).contiguous()
+        near = torch.bmm(self._table, points.permute(1, 2, 0).conj()).flatten(0, 1)
+        total = near.new_zeros(num_pilots, len(taps)).index_add_(0, self._pilots.flatten(), near)
+        return total.mH

@@ -57,9 +57,12 @@ class Regression:
 
     def evaluate(self, taps: Tensor, support: Tensor) -> Fit:
         """The fit of given taps [B, L, M beams] that are zero outside `support` [B, L]."""
-        gradient = self.gram.product(taps, support)
-        torch.sub(self.data.correlation, gradient, out=gradient)
-        residual = self.data.energy - inner(taps, self.data.correlation + gradient, 2)
+        correlation = self.data.correlation
+        gradient = self.gram.gradient(correlation, taps, support)
+        active = support.nonzero(as_tuple=True)
+        explained = taps.real.new_zeros(support.shape)
+        explained[active] = inner(taps[active], correlation[active] + gradient[active])
+        residual = self.data.energy - explained.sum(1)
         # Below this level the difference above is rounding error.
         return Fit(taps, support, gradient, residual.maximum(4 * self.gram.eps * self.data.energy))
 

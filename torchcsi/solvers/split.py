@@ -32,7 +32,7 @@ class SplitGram(Gram):
         grouped = y[:, self._members].transpose(0, 1)
         return torch.bmm(grouped, self._adjoint).permute(1, 2, 0).contiguous()
 
-    def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
+    def product(self, x: Tensor) -> Tensor:
         by_beam = x.permute(2, 0, 1).contiguous()
         return torch.bmm(by_beam, self._blocks.mT).permute(1, 2, 0).contiguous()
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcsi.checks import require_memory
 from torchcsi.solvers.cg import conjugate_gradients
-from torchcsi.solvers.gram import Gram, packed_supports
+from torchcsi.solvers.gram import Gram
 from torchcsi.solvers.gridding import WIDTH, Gridding
 from torchcsi.solvers.tap_pairs import TapPairs
 from torchcsi.tensors import as_real, lasting_property, phasors
@@ -105,19 +105,33 @@ class ToeplitzGram(Gram):
             target[:, middle:] = cos.add(sin, alpha=1j)[:, : self.num_taps - middle]
         return out
 
-    def product(self, x: Tensor, support: Tensor | None = None) -> Tensor:
-        if support is None:
-            step = _fft_rows(x)
-            if len(x) > step:
-                return torch.cat([self.product(part) for part in x.split(step)])
-            return self._to_taps(self._mix(self._to_bins(x))).contiguous()
-        out = torch.zeros_like(x, memory_format=torch.contiguous_format)
-        for rows, taps, _ in packed_supports(support, self.chunk_rows(support)):
+    def sample(self, x: Tensor) -> Tensor | None:
+        """Θx [B, P] for x [B, L, M] by the non-uniform FFT; None where that is not quicker."""
+        if len(x) < _GRIDDED_ROWS // 4 or (gridding := self._gridding) is None:
+            return None
+        return torch.cat(
+            [gridding.sample(part, len(self.symbols)) for part in x.split(_fft_rows(x))]
+        )
+
+    def product(self, x: Tensor) -> Tensor:
+        step = _fft_rows(x)
+        if len(x) > step:
+            return torch.cat([self.product(part) for part in x.split(step)])
+        return self._to_taps(self._mix(self._to_bins(x))).contiguous()
+
+    def gradient(self, correlation: Tensor, x: Tensor, support: Tensor) -> Tensor:
+        step = _fft_rows(x)
+        out = torch.empty_like(correlation, memory_format=torch.contiguous_format)
+        counts = support.sum(1).tolist()
+        order = support.sort(dim=1, descending=True, stable=True).indices
+        for start in range(0, len(x), step):
+            rows = slice(start, start + step)
+            taps = order[rows, : max(counts[rows])]
             if taps.shape[1] > _FEW_TAPS:
                 bins = self._to_bins(x[rows])
             else:
-                bins = self._dft[0][taps].mT @ x[rows[:, None], taps]
-            out.index_copy_(0, rows, self._to_taps(self._mix(bins)))
+                bins = self._dft[0][taps].mT @ x[rows].take_along_dim(taps[..., None], 1)
+            torch.sub(correlation[rows], self._to_taps(self._mix(bins)), out=out[rows])
         return out
 
     def block(self, taps: Tensor) -> Tensor:
@@ -158,6 +172,9 @@ class ToeplitzGram(Gram):
                 plans[len(x)] = TapPairs(self._lags_transposed, taps, valid)
             return plans[len(x)].product(x).addcmul_(ridge, x)  # that holds the diagonal too
 
+        def on_all_taps(x: Tensor, ridge: Tensor) -> Tensor:
+            return self.product(x).addcmul_(ridge, x)
+
         def by_fft(x: Tensor, ridge: Tensor, taps: Tensor) -> Tensor:
             index = taps[..., None].expand_as(x)
             full = x.new_zeros(len(x), self.num_taps, x.shape[2]).scatter_(1, index, x)
@@ -171,6 +188,8 @@ class ToeplitzGram(Gram):
             matrix = self.block(taps)
             matrix.diagonal(dim1=1, dim2=2).add_(ridge.expand_as(rhs).flatten(1))
             return conjugate_gradients(by_matrix, (matrix.mT,), rhs, scaling, misfit, tol)
+        if taps.shape[1] == self.num_taps > _FEW_TAPS and valid.all():
+            return conjugate_gradients(on_all_taps, (ridge,), rhs, scaling, misfit, tol)
         if taps.shape[1] > _FEW_TAPS:
             return conjugate_gradients(by_fft, (ridge, taps), rhs, scaling, misfit, tol)
         # Pairs cost K² blocks against the DFT's 2L, but need a batch that fills their tiles.

@@ -41,32 +41,26 @@ def nested_pilots(point: Point, scenario: Scenario, options: LinkOptions) -> tup
 
 
 class Air:
-    """The first `count` trials at each of the `points`, one point after the other, as one batch.
+    """A block's B trials at each of the `points`, one point after the other, as one batch.
 
     Attributes:
-        channels: [points·count, T, M, L or N].
+        channels: [points·B, T, M, L or N].
         link: whose noise is scaled for each point.
     """
 
     def __init__(
-        self,
-        trials: Trials,
-        points: Sequence[Point],
-        count: int,
-        options: LinkOptions,
-        design: Design | None,
+        self, trials: Trials, points: Sequence[Point], options: LinkOptions, design: Design | None
     ) -> None:
         self.trials, self.options, self.design, self.point = trials, options, design, points[0]
         self.scenario, self.num_slots = trials.scenario, trials.plan.num_slots
-        self.rows = torch.arange(count, device=trials.device).repeat(len(points))
-        self._antennas = trials.shared("antennas", trials.channels.by_antenna)
-        self.channels = replace(self._antennas, values=self._antennas.values[self.rows])
+        drawn = trials.channels.by_antenna()
+        self.channels = replace(drawn, values=drawn.values.repeat(len(points), 1, 1, 1))
         counts, levels = zip(
             *(pilots_and_noise(x, self.scenario, options) for x in points), strict=True
         )
-        shape = (len(self._antennas.values), self.num_slots, self.scenario.num_subcarriers)
-        drawn = trials.shared("noise", lambda: Link.draw(shape, 1, generator=trials.rng(_NOISE)))
-        self._links = [Link(drawn.noise[:count], level, self.point.bits) for level in levels]
+        shape = (len(drawn.values), self.num_slots, self.scenario.num_subcarriers)
+        unit = trials.shared("noise", lambda: Link.draw(shape, 1, generator=trials.rng(_NOISE)))
+        self._links = [Link(unit.noise, level, self.point.bits) for level in levels]
         noise = torch.cat([link.noise * link.noise_var**0.5 for link in self._links])
         self.link, self.num_pilots = Link(noise.to(trials.device), 1, self.point.bits), counts[0]
 

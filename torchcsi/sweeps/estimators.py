@@ -113,19 +113,19 @@ class EstimatorMethod:
         "expected" is the error that the estimator reported of itself. Stratified trials also have
         a "weight", by which their other samples are already multiplied.
         """
-        count, samples = trials.plan.block_trials(self), []
+        count, samples = trials.plan.blocks.trials, []
         step = max(1, _BATCH_ENTRIES // trials.channels.values.numel()) if self.spec.batched else 1
         design = self.designs[trials.block % len(self.designs)] if self.designs else None
         slots = scored_slots(trials, self.scores_one_slot(trials.plan.sampling.score_slots))
         for start in range(0, len(points), step):
             batch = points[start : start + step]
-            air = Air(trials, batch, count, self.setup.link, design)
+            air = Air(trials, batch, self.setup.link, design)
             if trials.scenario.store is not None and not self.spec.whole_band:
                 air.move_into_the_taps()
-            acquired = self._acquire(air, slots[air.rows])
+            acquired = self._acquire(air, slots.repeat(len(batch), 1))
             for number, point in enumerate(batch):
                 rows = slice(number * count, (number + 1) * count)
-                samples.append(self._score(air, point, acquired, rows, slots[:count]))
+                samples.append(self._score(air, point, acquired, rows, slots))
         return samples
 
     def _acquire(self, air: Air, wanted: Tensor) -> Acquisition:
@@ -201,7 +201,7 @@ class EstimatorMethod:
             used = replace(used, values=used.values.roll(options.ahead, 1))
         found = scored(scenario.in_use(used), slots)
         truth = scored(replace(air.channels, values=air.channels.values[rows]), slots)
-        weights = slots.sum(1) / (trials.favour[: len(slots)] * slots).sum(1)
+        weights = slots.sum(1) / (trials.favour * slots).sum(1)
         error, pilots = truth.squared_error(found, size), acquired.num_pilots[rows].double().mean(1)
         require(error.isfinite().all(), f"method {self.name} returned NaN or infinity")
         samples = {

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # A width in dB, and the most blocks to spend on reaching it. Halving a width takes four times the
 # trials, so only quick methods aim for the narrow one.
-_WIDE, _NARROW = (4.0, 12), (1.0, 5)
+_WIDE, _NARROW = (4.0, 12), (1.2, 5)
 
 
 class Point(NamedTuple):
@@ -62,7 +62,6 @@ class Blocks:
     Attributes:
         trials: in a block.
         first: blocks that every method starts with.
-        slow_trials: a slow method runs on only so many of a block's trials, if not on all.
         by_antenna: whether each antenna of a user is a trial; else each user is.
         stratified: whether the trials are spread over the numbers of taps, and carry weights.
         anchors: picks the slot on which a trial is stratified, and scored if only one is.
@@ -71,7 +70,6 @@ class Blocks:
 
     trials: int
     first: int
-    slow_trials: int | None = None
     by_antenna: bool = True
     stratified: bool = False
     anchors: Callable[[Tensor, int, int, torch.Generator], Tensor] = spread_anchors
@@ -137,9 +135,6 @@ class Plan:
         size = self.scenario.source.size
         return size and size * self.trials_a_user
 
-    def block_trials(self, method: Method) -> int:
-        return method.slow and self.blocks.slow_trials or self.blocks.trials
-
     def methods_at(self, point: Point) -> list[Method]:
         curves = {name for name, curve in self.curves.items() if point in curve}
         return [x for x in self.methods if curves & set(x.describe().get("curves", curves))]
@@ -150,23 +145,21 @@ class Plan:
         automatic = sampling.trials is None and self.metrics[0] == "nmse" and not self.num_channels
         if sampling.ci_width is None and not automatic:
             return blocks
-        methods = [method for method in self.methods if method.name in blocks]
-        name = self.metrics[0]
-        group = self.users if name in METRICS and METRICS[name].grouped else 1
-        intervals = {
-            x.name: Blocking(self.block_trials(x), self.num_channels, group).of(
-                samples[x.name], name
-            )
-            for x in methods
-        }
+        metric = self.metrics[0]
+        group = self.users if metric in METRICS and METRICS[metric].grouped else 1
+        blocking = Blocking(self.blocks.trials, self.num_channels, group)
+        intervals = {name: blocking.of(found, metric) for name, found in samples.items()}
         needed = {}
-        for method in methods:
+        for method in (x for x in self.methods if x.name in blocks):
             own, count = intervals[method.name], blocks[method.name]
-            aims = [_WIDE]
+            # More trials can change a conclusion only while another estimator's interval overlaps.
+            estimator = method.name.partition("@")[0]
+            rivals = [x for key, x in intervals.items() if key.partition("@")[0] != estimator]
+            aims = []
             if sampling.ci_width is not None:
-                aims = [(sampling.ci_width, sampling.max_trials // self.block_trials(method))]
-            elif not method.slow and sum(map(own.overlaps, intervals.values())) > 1:
-                aims.append(_NARROW)  # its rank among the methods is still in doubt
+                aims = [(sampling.ci_width, sampling.max_trials // self.blocks.trials)]
+            elif not rivals or any(map(own.overlaps, rivals)):
+                aims = [_WIDE] if method.slow else [_WIDE, _NARROW]
             most = max((most for width, most in aims if not own.width <= width), default=0)
             needed[method.name] = max(count, min(count + max(1, count // 3), most))
         return needed

@@ -40,7 +40,7 @@ class Progress:
         )
         blocks = [read_json(path, "unit", "samples") for path in paths]
         finished = {tuple(block["unit"]): _migrated(block, plan) for block in blocks}
-        return _older_draws(plan, version, saved), finished
+        return _draws_of_format_1(plan, saved["trials"]) if version == 1 else {}, finished
 
     def save(self, done: Finished) -> None:
         for unit, samples in done.items():
@@ -70,13 +70,9 @@ def _migrated(block: Record, plan: Plan) -> dict[str, Samples]:
     return {name: x for name, x in methods.items() if name.partition("@")[0] not in changed}
 
 
-def _older_draws(plan: Plan, version: int, settings: Record) -> Record:
-    if version == 3:
-        return {}
-    if version == 2:
-        return {"blocks": replace(plan.blocks, slow_trials=None)}
-    # Format 1 had blocks of up to 24 trials, no strata, and one scored slot beside CoSaMP or OMP.
-    users, trials, scenario = plan.users, settings["trials"], plan.scenario
+def _draws_of_format_1(plan: Plan, trials: int) -> Record:
+    """Blocks of up to 24 trials, no strata, and one scored slot beside CoSaMP or OMP."""
+    users, scenario = plan.users, plan.scenario
     most = 2**25 // (plan.num_slots * scenario.num_antennas * scenario.num_subcarriers)
     size = users * max(1, min(24, trials + users - 1, most) // users)
     sampling = replace(plan.sampling, trials=trials)

@@ -8,10 +8,11 @@ from torch import Tensor
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.estimators.base import Estimate, broadcast, check_pilots, count_slots
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
-from torchcsi.solvers.gaussian import carry_over, invert, predict
 from torchcsi.tensors import rows_where
 
 _FLOAT32_NOISE = 2e-4  # noise over one tap's received power, below which float32 breaks down
+_FLOAT32_DRIFT = 2e-4  # the same for 1 - ρ², by which `_predicted` divides
+_LEAST_DRIFT = 1e-10  # stands in for a static channel
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ class OracleKalman:
         power = check_pilots(y, first).antenna_gram.mean_power / first.num_pilots
         noise = max(self.noise_var / self.tap_power, 1e-9 * power * first.num_antennas)
         exact = noise < _FLOAT32_NOISE * power * first.num_antennas
+        exact |= 1 - self.correlation**2 < _FLOAT32_DRIFT
         flat = y.reshape(-1, *y.shape[-2:]).to(torch.complex128 if exact else y.dtype)
         operators = [check_pilots(flat, slot_operator(theta, t)) for t in range(num_slots)]
         users = zip(flat, support.reshape(len(flat), num_slots, -1), strict=True)
@@ -54,16 +56,43 @@ class OracleKalman:
         # from the state is exact marginalisation.
         held = (support.cumsum(0) > 0) & (support.flip(0).cumsum(0).flip(0) > 0)
         require_memory("the Kalman covariance", (int(held.sum(1).max()) * size) ** 2 * y.itemsize)
-        out = y.new_zeros(len(y), num_taps * size)
-        labels, mean, covariance = rows_where(support[0, :0]), y.new_zeros(0), y.new_zeros(0, 0)
+        out = y.new_zeros(len(y), num_taps, size)
+        taps, precision, mean = rows_where(held[0, :0]), y.new_zeros(0, 0), y.new_zeros(0)
         for t, theta in enumerate(operators):
-            old, labels = labels, rows_where(held[t].repeat_interleave(size))
-            covariance, mean = carry_over(covariance, mean, old, labels)
-            covariance.diagonal().add_(~torch.isin(labels, old))
-            precision, weighted = predict(mean, covariance, torch.ones_like(mean), self.correlation)
-            on = support[t].repeat_interleave(size)[labels]
-            block = theta.antenna_gram.block(rows_where(held[t]))
-            covariance = invert(precision.addcmul_(block, on[:, None] & on, value=1 / noise))
-            mean = covariance @ (weighted + theta.adjoint(y[t]).T.flatten()[labels] * on / noise)
-            out[t, labels] = mean * on
-        return out.view(len(y), num_taps, size).mT
+            old, taps = taps, rows_where(held[t])
+            precision, mean = _predicted(precision, mean, old, taps, self.correlation, size)
+            on = support[t, taps].repeat_interleave(size)
+            block = theta.antenna_gram.block(taps)
+            if not on.all():
+                block *= on[:, None] & on
+            weighted = precision @ mean + theta.adjoint(y[t]).T[taps].flatten() * on / noise
+            precision.add_(block, alpha=1 / noise)
+            lower = torch.linalg.cholesky(precision.mT).conj()
+            half = torch.linalg.solve_triangular(lower, weighted[:, None], upper=False)
+            mean = torch.linalg.solve_triangular(lower.mH, half, upper=True)[:, 0]
+            out[t, taps] = (mean * on).view(-1, size)
+        return out.mT
+
+
+def _predicted(
+    precision: Tensor, mean: Tensor, old: Tensor, taps: Tensor, rho: float, size: int
+) -> tuple[Tensor, Tensor]:
+    """The belief about `taps` one slot on, from that about the `old` ones, `size` entries each.
+
+    With q = 1 - ρ² and D the mask of the taps that stay, their precision J becomes
+    (I - ρ²·(q·J + ρ²·D)⁻¹)/q by Woodbury's identity, at one inversion. A new tap has unit variance.
+    """
+    drift, count = max(1 - rho**2, _LEAST_DRIFT), len(taps) * size
+    stays, stayed = torch.isin(old, taps), torch.isin(taps, old)
+    ahead, moved = torch.eye(count, dtype=mean.dtype, device=mean.device), mean.new_zeros(count)
+    if not stays.any():
+        return ahead, moved
+    source, target = (rows_where(x.repeat_interleave(size)) for x in (stays, stayed))
+    system = precision * drift
+    system.diagonal()[source] += 1 - drift
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(system.mT)).mT
+    kept = inverse.index_select(0, source).index_select(1, source).mul_((drift - 1) / drift)
+    kept.diagonal().add_(1 / drift)
+    ahead[target] = kept.new_zeros(len(target), count).index_copy_(1, target, kept)
+    moved[target] = rho * mean[source]
+    return ahead, moved

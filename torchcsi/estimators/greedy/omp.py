@@ -50,53 +50,70 @@ class OMP(SlotEstimator):
         return self.num_users * max(1, min(2**27 // theta.num_pilots**2, 256) // self.num_users)
 
     def _estimate(self, y: Tensor, theta: PilotOperator, scale: Tensor, *known: Tensor) -> Estimate:
-        gram = EntrywiseGram(theta.antenna_gram)
+        gram, steps = EntrywiseGram(theta.antenna_gram), known[0].clamp(max=theta.num_pilots)
+        channel = gram.to_antennas(self._pursue(y, gram, steps, known[1]).clone())
+        return Estimate(channel, (channel != 0).any(-2), steps)
+
+    @torch.inference_mode()  # a step is many small operations, and each is quicker in it
+    def _pursue(self, y: Tensor, gram: EntrywiseGram, steps: Tensor, common: Tensor) -> Tensor:
+        """The coefficients [B, L·M]."""
         # Longest pursuits first, so that those still running are a leading slice.
-        steps, order = known[0].clamp(max=theta.num_pilots).sort(descending=True)
-        group, common = order // self.num_users, known[1][order]
+        steps, order = steps.sort(descending=True)
+        group, common = order // self.num_users, common[order]
         depth, num_common = int(steps[0]), int(common.max())
         require_memory("OMP's factor", len(y) * depth**2 * y.itemsize)
         correlation = gram.correlate(y[order])[..., 0]
-        x = torch.zeros_like(correlation)
         chosen = steps.new_zeros(len(y), depth + _GROWTH)
+        free = torch.full_like(correlation.real, torch.inf)  # -1 once a coefficient is chosen
         left = energy(y[order])[:, None]
         exhausted = _ROUNDING * gram.eps * left
+        near, least = (
+            left.new_tensor(x) for x in (_NEAR * gram.blocks.mean_power, 16 * gram.least_ridge)
+        )
+        x = fit = torch.zeros_like(correlation)  # `fit` is the rows that are still running
         # Cholesky factor of the chosen columns' Gram matrix, a row a step. It grows in strides,
         # because a solve with a slice of a larger matrix would copy it.
         factor, running = y.new_zeros(len(y), 0, 0), steps.tolist()
         for k in range(depth):
-            while running[-1] <= k:
-                running.pop()
-            live = len(running)
+            if running[-1] <= k:
+                running = [count for count in running if count > k]
+                state = (fit, correlation, chosen, free, left, exhausted, factor, group, common)
+                fit, correlation, chosen, free, left, exhausted, factor, group, common = (
+                    item[: len(running)] for item in state
+                )
             if k % _GROWTH == 0:
-                factor = torch.nn.functional.pad(factor[:live], (0, _GROWTH, 0, _GROWTH))
-                factor.diagonal(dim1=1, dim2=2)[:, k:] = 1
-            gradient = correlation[:live] - gram.product(x[:live])
+                factor = _grown(factor)
+            gradient = correlation - gram.product(fit)
             scores = abs2(gradient)
             if k < num_common:
                 shares = scores / scores.sum(1, keepdim=True).clamp(min=1e-30)
-                pooled = torch.zeros_like(x.real).index_add_(0, group[:live], shares)
-                scores = torch.where(common[:live, None] > k, pooled[group[:live]], scores)
-            pick = scores.scatter_(1, chosen[:live, :k], -1).max(1, keepdim=True).indices
-            chosen[:live, k : k + 1] = pick
-            picks, lower = chosen[:live, : factor.shape[1]], factor[:live]
+                pooled = torch.zeros_like(x.real).index_add_(0, group, shares)
+                scores = torch.where(common[:, None] > k, pooled[group], scores)
+            pick = scores.minimum(free).max(1, keepdim=True).indices
+            free.scatter_(1, pick, -1)
+            chosen[:, k : k + 1] = pick
+            picks = chosen[:, : factor.shape[1]]
             cross = gram.entries(picks, pick)
-            overlap = torch.linalg.solve_triangular(lower, cross[..., None], upper=False)[:, :k, 0]
+            overlap = torch.linalg.solve_triangular(factor, cross[..., None], upper=False)[:, :k, 0]
             fresh = cross[:, k : k + 1].real - energy(overlap)[:, None]
             # A column inside the span of the others adds nothing; one near it, after a perfect
             # fit, only amplifies rounding.
-            doubtful = left[:live] < exhausted[:live]
-            useful = fresh > torch.where(
-                doubtful, _NEAR * gram.blocks.mean_power, 16 * gram.least_ridge
-            )
-            length = fresh.where(useful, _HUGE).sqrt()
-            lower[:, k, :k], lower[:, k, k : k + 1] = overlap.conj(), length
+            useful = fresh > torch.where(left < exhausted, near, least)
+            length = fresh.where(useful, _HUGE).sqrt_()
+            factor[:, k, :k], factor[:, k, k : k + 1] = overlap.conj(), length
             found = gradient.gather(1, pick) * (useful / length)
-            left[:live] -= abs2(found)
+            left -= abs2(found)
             unit = torch.zeros_like(cross)
             unit[:, k : k + 1] = found.conj()
-            step = torch.linalg.solve_triangular(lower, unit[:, None], upper=False, left=False)
-            x[:live].scatter_add_(1, picks, step[:, 0].conj().resolve_conj())
-        restore = order.argsort()
-        channel = gram.to_antennas(x[restore])
-        return Estimate(channel, (channel != 0).any(-2), steps[restore])
+            step = torch.linalg.solve_triangular(factor, unit[:, None], upper=False, left=False)
+            fit.scatter_add_(1, picks, step[:, 0].conj_physical())
+        return x[order.argsort()]
+
+
+def _grown(factor: Tensor) -> Tensor:
+    """[B, n, n] with more rows and columns, which are the identity's below the diagonal."""
+    batch, size, _ = factor.shape
+    grown = factor.new_empty(batch, size + _GROWTH, size + _GROWTH)
+    grown[:, :size, :size], grown[:, size:] = factor, 0
+    grown.diagonal(dim1=1, dim2=2)[:, size:] = 1
+    return grown

@@ -93,13 +93,12 @@ class SCoSaMP(SlotEstimator):
         return self.num_users * max(1, super()._chunk_rows(y, theta) // self.num_users)
 
     def pursue(
-        self, y: Tensor, gram: Gram, *known: Tensor, likely: Tensor | None = None
+        self, y: Tensor, gram: Gram, *told: Tensor, likely: Tensor | None = None
     ) -> Estimate:
-        """The algorithm itself, on y [B, P] of unit peak; `known` may hold the sparsity [B]."""
-        best, iterations = self._iterate(y, gram, known, likely)
+        """The algorithm itself, on y [B, P] of unit peak; `told` may hold the sparsity [B]."""
+        best, iterations = self._iterate(y, gram, told, likely)
         # Copies, because tensors from inference mode cannot be changed or differentiated through.
-        channel = gram.to_antennas(best.taps)
-        channel = channel.clone() if channel.is_inference() else channel
+        channel = gram.sparse_to_antennas(best.taps, best.support)
         rest = (best.support, iterations, best.error_var, best.noise_var)
         return Estimate(channel, *(x if x is None else x.clone() for x in rest))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcsi.solvers.gram import Gram
-from torchcsi.solvers.regression import Fit, isolated
+from torchcsi.solvers.regression import Fit
 from torchcsi.tensors import abs2, as_real, energy, top_mask
 
 Score = Literal["energy", "sum"]
@@ -17,6 +17,7 @@ _FEW_FALSE_TAPS = 0.002  # the same where pilots are plentiful, and true taps pa
 _ROOMY_LOAD = 0.33  # unknowns a pilot, below which the stricter test loses no true tap
 _CLEAR_TAP = 10.0  # energy over that of noise
 _FIRST_RIDGE = 0.01  # noise over signal, assumed until there is a fit to measure it on
+_ROWS = 64  # samples whose energies are found at once; more leave the cache
 _WEAK_TAP = 1.2  # energy over that of noise, from which keeping a tap lowers the error
 
 
@@ -70,6 +71,18 @@ def _gamma_level(effective_beams: Tensor, quantile: Tensor | float) -> Tensor:
     return ((quantile - spread) * spread + 1).pow(3)  # Wilson-Hilferty
 
 
+def _isolated_energy(fit: Fit, information: Tensor, weight: Tensor) -> Tensor:
+    """Σ weight·s·|x + gradient/s|² over the beams: [B, L]. Outside the support x is zero."""
+    scale = (weight / information).sqrt().repeat_interleave(2, 2).expand(len(fit.taps), -1, -1)
+    pairs = zip(as_real(fit.gradient).split(_ROWS), scale.split(_ROWS), strict=True)
+    level = torch.cat([torch.linalg.vector_norm(x * factor, dim=2) for x, factor in pairs])
+    rows, taps = fit.support.nonzero(as_tuple=True)
+    pulled = fit.taps[rows, taps] * information.expand(len(scale), -1, -1)[rows, 0]
+    seen = as_real(pulled + fit.gradient[rows, taps]) * scale[rows, 0]
+    level[rows, taps] = torch.linalg.vector_norm(seen, dim=1)
+    return level.square_()
+
+
 def judge_by_significance(
     fit: Fit, gram: Gram, last: Verdict | None, likely: Tensor | None = None
 ) -> Verdict:
@@ -89,11 +102,7 @@ def judge_by_significance(
     weight = information / (information + typical)
     weight = weight / weight.sum(2, keepdim=True)
     beams = weight.square().sum(2).reciprocal()
-    if last is None:
-        parts, weight = as_real(fit.gradient).square(), weight / information
-    else:
-        parts, weight = as_real(isolated(fit, information)).square_(), weight * information
-    level = (weight.repeat_interleave(2, 2) @ parts.mT)[:, 0] / noise_var[:, None].clamp(min=1e-30)
+    level = _isolated_energy(fit, information, weight) / noise_var[:, None].clamp(min=1e-30)
     # With pilots and SNR to spare a true tap stands far out, so the bar can rise at no cost.
     roomy = count * num_beams < _ROOMY_LOAD * gram.rows.sum()
     roomy &= (level * fit.support).sum(1, keepdim=True) > _CLEAR_TAP * count

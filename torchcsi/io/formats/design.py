@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchcsi.atomic import atomic_write
+from torchcsi.channels.scenario import Scenario
 from torchcsi.checks import InputError, require
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.sensing.pilots import Pilots
@@ -68,6 +69,23 @@ class Design:
 
         initial = pilots("initial_") if "initial_subcarriers" in file else None
         return cls(pilots(""), initial, _metadata(file))
+
+
+def fitting_design(path: Path, scenario: Scenario, guard: tuple[int, int]) -> Design:
+    """The design in `path`, which must suit the scenario and avoid its empty subcarriers."""
+    design = Design.load(path)
+    pilots = design.initial or design.pilots
+    size, ports, index = pilots.num_subcarriers, pilots.symbols.shape[1], pilots.subcarriers
+    require(
+        (size, ports) == (scenario.num_subcarriers, scenario.num_antennas),
+        f"{path} is a design for N = {size}, M = {ports}, "
+        f"but this run has N = {scenario.num_subcarriers}, M = {scenario.num_antennas}",
+    )
+    inside = guard[0] <= index.min() and index.max() < size - guard[1]
+    require(inside, f"{path} has pilots inside the guard bands")
+    on_nulls = scenario.nulls is not None and scenario.nulls[index].any()
+    require(not on_nulls, f"{path} has pilots on null subcarriers")
+    return design
 
 
 def _metadata(file: ArrayFile) -> dict[str, Any]:

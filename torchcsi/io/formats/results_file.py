@@ -71,7 +71,7 @@ def _from_sweep(record: Record) -> Record:
     metrics = ["sum_rate" if record["command"] == "rate" else "nmse"]
     if settings.get("subbands"):
         metrics.append("sgcs")
-    added = {"reference": settings["reference"], "block_trials": size}
+    added = {"reference": settings["reference"]}
     return {
         **record,
         "block_trials": size,
@@ -97,7 +97,7 @@ def _from_codecs(record: Record) -> Record:
             if age != "0" or points:
                 curves.append("speed")
             entry = (codec, int(budget), int(age), predicts == "1", curves, ":" not in codec)
-            methods[name] = {**describe_codec(*entry), "block_trials": users}
+            methods[name] = describe_codec(*entry)
         points.append({"snr": settings["snr"], "speed": speed, "samples": found})
     return {
         **record,
