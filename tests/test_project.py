@@ -4,10 +4,15 @@ import ast
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
-from problems import ROOT, rng
+from problems import ROOT, plane_waves, rng
 
 import torchcsi as tc
 
@@ -19,6 +24,24 @@ LAYERS = [
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+USING_THEM = """
+import numpy as np, torchcsi as tc
+from torchcsi.commands.main import main
+file = "h.npy --axes batch,slot,antenna,subcarrier --array 1x4x2 --subbands 4"
+common = f"--channels {file} --metrics worst_sgcs --trials 4 --processes 1"
+for words in (
+    f"nmse {common} --methods matched --figures snr --snrs 20",
+    f"rate {common} --methods matched --snrs 20 --overheads 0.5",
+    f"feedback {common} --codecs signs --echo-overheads",
+    f"encode {file} --codec signs --out r.npz",
+    "decode r.npz --out w.npz",
+):
+    assert main(words.split()) == 0
+h, options = np.load("h.npy"), {"metrics": "worst_sgcs", "subbands": 4, "trials": 4}
+assert tc.sweep(h, "matched", snrs=20, **options).rows()[0]["worst_sgcs"] > 0
+options |= {"array": "1x4x2", "echo_overheads": []}
+assert tc.compare_codecs(h, "signs", **options).rows()[0]["feedback_bits"] == 16
+"""
 
 
 def imports(path):
@@ -87,12 +110,68 @@ def test_the_examples_of_a_page_run(page, run, tmp_path, monkeypatch):
                     assert line in printed
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda x: x.stem)
-def test_an_example_runs(path, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    with torch.random.fork_rng(devices=[]):
-        runpy.run_path(path)
-    assert "NMSE" in capsys.readouterr().out
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    """Runs a file of examples/, and returns its variables."""
+
+    def run(name):
+        monkeypatch.chdir(tmp_path)
+        with torch.random.fork_rng(devices=[]):
+            return runpy.run_path(ROOT / "examples" / name)
+
+    return run
+
+
+def test_every_example_has_a_test():
+    for path in (ROOT / "examples").glob("*.py"):
+        assert f'example("{path.name}")' in Path(__file__).read_text()
+
+
+def test_the_example_of_an_own_estimator(example, tmp_path):
+    found = [row["nmse_db"] for row in example("own_estimator.py")["results"].rows()]
+    assert found == pytest.approx([-18, 0, -24.5, -4], abs=2.5)
+    assert (tmp_path / "own_estimator.png").exists()
+
+
+def test_the_example_of_tracking(example):
+    scores = example("track_a_panel.py")["scores"]
+    assert scores[0] < -12
+    assert scores[-1] == pytest.approx(-22.5, abs=1.5)
+
+
+def test_the_example_of_an_own_network(example):
+    scores = example("train_own_network.py")["scores"]
+    assert scores[-1] < min(scores[0] - 3, -5)
+
+
+def test_the_example_of_an_autoencoder(example):
+    pytest.importorskip("sionna")
+    etype2, own, _ = example("autoencoder_codec.py")["results"].rows()
+    assert own["feedback_bits"] == 32 >= etype2["feedback_bits"]
+    assert own["sgcs_gap_low"] > 0.02
+
+
+def test_a_new_estimator_codec_and_metric_are_one_file_and_one_line_each(tmp_path):
+    """The blocks of docs/contributing.md are applied to a copy of the package."""
+    shutil.copytree(ROOT / "torchcsi", tmp_path / "torchcsi")
+    page = (ROOT / "docs/contributing.md").read_text()
+    blocks = re.findall(
+        r"^```py\n# (\S+?)(?:, in (\w+))?\n(.*?)^```", page, re.MULTILINE | re.DOTALL
+    )
+    assert len(blocks) == 6
+    for name, registry, text in blocks:
+        if registry:
+            assert text.count("\n") == 1
+            start = f"{registry} = {{\n"
+            text = (tmp_path / name).read_text().replace(start, start + text)
+        (tmp_path / name).write_text(text)
+    np.save(tmp_path / "h.npy", plane_waves(4, 2, 8, 48).numpy())
+    subprocess.run([sys.executable, "-c", USING_THEM], cwd=tmp_path, check=True, timeout=200)
+    for command, method in (("nmse", "matched"), ("rate", "matched"), ("feedback", "signs/62/0/0")):
+        row = tc.Results.load(tmp_path / f"results/{command}.json").rows()[0]
+        assert row["method"] == method
+        assert 0 < row["worst_sgcs"] < row["sgcs"]
+    assert np.load(tmp_path / "w.npz")["direction"].shape == (4, 2, 4, 8)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.stem)

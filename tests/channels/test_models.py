@@ -3,7 +3,7 @@ import pytest
 import torch
 from problems import close, rng
 
-from torchcsi import InputError, MarkovChannel, multipath_response
+from torchcsi import InputError, MarkovChannel, draw_channels, multipath_response
 
 
 @pytest.fixture(scope="module")
@@ -52,3 +52,11 @@ def test_multipath_has_dc_in_the_middle_and_skips_absent_paths():
     gains = torch.tensor([2j, 5]).view(1, 1, 1, 2)
     response = multipath_response(gains, torch.tensor([[1e-6, -1]], dtype=torch.float64), 9, 15e3)
     close(response.flatten(), 2j * np.exp(-2j * np.pi * 1e-6 * 15e3 * np.arange(-4, 5)))
+
+
+def test_drawn_channels_are_the_models_at_unit_power():
+    sizes = {"num_subcarriers": 32, "num_antennas": 2, "num_taps": 8, "activity": 0.5}
+    taps = MarkovChannel(num_antennas=2, num_taps=8, activity=0.5).sample(3, 2, generator=rng())
+    close(draw_channels("paper", 3, 2, generator=rng(), **sizes), np.fft.fft(taps, 32) / 2)
+    users = draw_channels("paper", 3, generator=rng(), user_antennas=4, **sizes)
+    assert users.shape == (3, 1, 4, 2, 32)

@@ -120,3 +120,11 @@ def test_zero_in_gives_zero_out(estimator):
 def test_extreme_pilot_counts_without_noise_stay_finite(estimator, count, antennas, taps):
     p = problem(count, 3, 3, 200, size=64, antennas=antennas, taps=taps)
     assert estimator(p.y, p.theta).channel.isfinite().all()
+
+
+@pytest.mark.parametrize("name", [*ESTIMATORS, "learned, training"])
+def test_only_the_unrolled_and_the_learned_estimator_pass_gradients(name):
+    p = small()
+    estimator = ESTIMATORS.get(name) or tc.LearnedEstimator(array="2x2").train()
+    found = estimator(p.y.requires_grad_(), p.theta).channel
+    assert found.requires_grad == (name in ("unrolled", "learned, training"))

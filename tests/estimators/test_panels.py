@@ -182,3 +182,10 @@ def test_weights_of_another_kind_are_refused(tmp_path):
     for name, cause in (("other", "does not hold weights"), ("cut", "corrupt")):
         with pytest.raises(tc.InputError, match=cause):
             tc.LearnedEstimator(tmp_path / f"{name}.npz")
+
+
+def test_saved_weights_load_again(tmp_path):
+    drawn = tc.LearnedEstimator(generator=rng())
+    drawn.save(tmp_path / "w.npz", {"note": "untrained"})
+    for name, value in tc.LearnedEstimator(tmp_path / "w.npz").state_dict().items():
+        assert torch.equal(value, drawn.state_dict()[name])

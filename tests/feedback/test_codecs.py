@@ -91,3 +91,13 @@ def test_a_users_codec_joins_the_comparison(run, tmp_path):
     assert type1["sgcs"] < 0.8 < own["sgcs"] == pytest.approx(1, abs=0.03)
     assert echo["bits"] == 2 * 3 * 29
     assert (tmp_path / "feedback_rate.png").exists()
+
+
+def test_with_refresh_the_ends_meet_again_after_a_loss_that_nobody_announced():
+    ends = (tc.Encoder, tc.Decoder)
+    encoder, decoder = (end("predictive", "2x4x2", 6, 60, refresh=4) for end in ends)
+    agree = []
+    for t, slot in enumerate(walking(6).unbind(1)):
+        found = decoder.step(encoder.step(slot), torch.tensor([t == 3] * 2))
+        agree.append(torch.equal(found, encoder.reconstruction))
+    assert agree == [True, True, True, False, True, True]

@@ -58,3 +58,10 @@ def test_balanced_even_and_cyclic_mean_what_they_say():
 def test_bad_pilots_are_refused(index, value, cause):
     with pytest.raises(InputError, match=cause):
         Pilots(torch.tensor(index), torch.full((2, 3), complex(value)), 8)
+
+
+def test_a_large_batch_goes_through_the_non_uniform_fft_to_the_same_pilots():
+    theta = PilotOperator(random_pilots(512, 400, 3, generator=rng()), 40)
+    h = normal(5, 4, 3, 40).cfloat()
+    assert theta.antenna_gram.sample(h.flatten(0, 1).mT) is not None
+    close(theta(h), h.flatten(2).numpy() @ dense_theta(theta).T, 1e-5)

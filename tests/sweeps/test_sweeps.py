@@ -80,7 +80,10 @@ def test_a_method_meets_the_same_draws_whatever_runs_beside_it(run, tmp_path):
         json.loads((tmp_path / name / "nmse.json").read_text())["points"][0]["samples"]
         for name in ("alone", "both")
     )
-    assert alone["s-cosamp"] == both["s-cosamp"]
+    # Alone it may get more trials, since no rival then settles its rank.
+    assert len(both["s-cosamp"]["error"]) >= 24
+    for name, samples in both["s-cosamp"].items():
+        assert alone["s-cosamp"][name][: len(samples)] == samples
 
 
 def test_rate_stays_below_perfect_csit_and_reports_the_overhead(run, tmp_path):

@@ -198,7 +198,7 @@ def _other(workload: Workload, device: torch.device) -> list[Group]:
 def _scaling(workload: Workload, device: torch.device) -> list[Group]:
     cases = []
     for size, antennas, taps, overhead in (
-        *((2048, 32, 64, 0.4), (2048, 32, 64, 0.8), (4096, 64, 64, 0.4), (4096, 32, 128, 0.4)),
+        *((2048, 32, 64, 0.8), (4096, 64, 64, 0.4), (4096, 32, 128, 0.4)),
         *((8192, 128, 64, 0.4), (8192, 256, 128, 0.6)),
     ):
         count = max(2, workload.trials * 2048 // (antennas * taps) // 2)

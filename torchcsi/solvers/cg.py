@@ -9,6 +9,7 @@ from torchcsi.tensors import as_real, rows_where
 
 MAX_STEPS = 400  # a guard only, against a system that never converges
 _STEADY = 0.5  # the most of the squared residual that a step leaves, if it converges steadily
+_TIGHT = 5e-4  # a tolerance below this is for bounds and gradients, which need every step exact
 _FEW_ROWS = 16  # up to which a wasted step costs less than a wait for the device
 
 
@@ -39,6 +40,7 @@ def conjugate_gradients(
     direction = residual * scaling
     x, solution = torch.zeros_like(residual), torch.zeros_like(residual)
     misfit, tolerance = misfit[:, None], tolerance[:, None]
+    steady = _STEADY * (tolerance > _TIGHT)
     rho = _dot(residual, direction)
     floor = rho * (4 * eps) ** 2
     running = rho > 0
@@ -60,7 +62,7 @@ def conjugate_gradients(
         direction = scaled.addcmul_(beta, direction)
         # Where it converges steadily, the step that would be the last needs no product: the
         # length of this one serves for it too.
-        last = running & (alpha * rho <= least) & (beta < _STEADY)
+        last = running & (alpha * rho <= least) & (beta < steady)
         x.addcmul_(alpha * last, direction)
         running ^= last
         # A sample that has stopped stands still, so looking less often only saves waits.
@@ -73,7 +75,7 @@ def conjugate_gradients(
             keep, count = rows_where(running[:, 0]), remaining
             x, residual, direction, scaling = _rows(keep, x, residual, direction, scaling)
             rho, floor, misfit, tolerance = _rows(keep, rho, floor, misfit, tolerance)
-            rows, running = _rows(keep, rows, running)
+            rows, running, steady = _rows(keep, rows, running, steady)
             parameters = _rows(keep, *parameters)
     solution[rows] = x
     return torch.view_as_complex(solution.view(-1, *shape, 2))

@@ -22,6 +22,7 @@ from torchcsi.tensors import put, rows_where, take
 
 _XI = 1e-3  # the paper's stopping level for ‖r‖/‖y‖
 _LEAST_GAIN = 1e-3  # of the cost, for another iteration to be worth its time
+_WORTH_COPYING = 0.95  # share of a batch still running, below which the others are dropped
 _PATIENCE = 3  # iterations in which a new ridge is trusted; it can swing to and fro for ever
 
 
@@ -125,10 +126,10 @@ class SCoSaMP(SlotEstimator):
             live = rows_where(going)
             if len(live) == 0:
                 break
-            if len(live) < len(rows):
-                rows, problem = rows[live], problem.subset(live)
+            if len(live) < _WORTH_COPYING * len(rows):
+                rows, going, problem = rows[live], going[live], problem.subset(live)
                 fit, verdict = take(fit, live), take(verdict, live)
-            iterations[rows] += 1
+            iterations[rows] += going
             start, prior = fit, verdict
 
             fit = problem.solve(start, start.support | prior.add, prior.ridge, rough=rough)
@@ -153,11 +154,14 @@ class SCoSaMP(SlotEstimator):
                 # Near one unknown a pilot the cost is noisy: trust strong taps and a new ridge.
                 grew = moved & ~verdict.weak & (fit.residual < start.residual)
                 improved |= grew | (~moved & ~prior.settled & (iteration < _PATIENCE))
+            improved &= going
             going = improved & ((moved & (verdict.add & ~fit.support).any(1)) | ~verdict.settled)
             going &= fit.residual > _XI**2 * problem.data.energy
-            if len(rows) == len(y) and improved.all():
-                best = _Iterate.of(fit, verdict)
+            latest = _Iterate.of(fit, verdict)
+            if len(rows) == len(y):  # most have improved, so the others are the fewer to copy
+                worse, before, best = rows_where(~improved), best, latest
+                put(best, worse, take(before, worse))
             else:
                 better, best = rows_where(improved), best._replace(taps=best.taps.contiguous())
-                put(best, rows[better], take(_Iterate.of(fit, verdict), better))
+                put(best, rows[better], take(latest, better))
         return best, iterations
