@@ -1,4 +1,4 @@
-"""Times S-CoSaMP and the paper's comparison against an earlier release, in one sitting.
+"""Times S-CoSaMP, the paper's comparison and `Auto` against an earlier release, in one sitting.
 
 Usage, in a git checkout: python scripts/against_release.py COMMIT
 """
@@ -10,11 +10,14 @@ from functools import partial
 from operator import truediv
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import torch
 from releases import ROOT, release, seconds_in_turn, unpack
 
 import torchcsi as tc
+from torchcsi.benchmark.kinds import ChannelKind, model
+from torchcsi.sensing.reference_signals import csi_rs
 
 
 def main_run(folder: Path) -> None:
@@ -33,3 +36,24 @@ ratio = median(map(truediv, *seconds_in_turn(jobs, 40)))
 print(f"S-CoSaMP on 1,024 channels: {ratio:.2f} times as fast; NMSE {errors} dB", flush=True)
 (then,), (now,) = seconds_in_turn([partial(main_run, x) for x in (unpack(commit), ROOT)], 1)
 print(f"The paper's comparison: {then:.0f} s then and {now:.0f} s now, {then / now:.2f} times")
+
+
+def uma(size: int, users: int, draw_pilots: Any) -> tuple[Any, ...]:
+    return ChannelKind(model("uma"), "2x8x2", size, draw_pilots).problem(users, rng)
+
+
+def estimate(package: Any, name: str, y: torch.Tensor, pilots: tc.Pilots) -> None:
+    sent = package.Pilots(pilots.subcarriers, pilots.symbols, pilots.num_subcarriers)
+    getattr(package, name)(array="2x8x2")(y, package.PilotOperator(sent, 64))
+
+
+old, (_, *few), (_, *carrier) = release(commit), uma(2048, 24, 410), uma(3276, 6, csi_rs)
+cases: list[Any] = [
+    (old, "Auto", *few),
+    (tc, "Auto", *few),
+    (old, "AngleDelay", *few),
+    (tc, "Auto", *carrier),
+]
+times = [min(x) for x in seconds_in_turn([partial(estimate, *x) for x in cases], 3)]
+print(f"Auto at 410 pilots: {times[0] / times[1]:.1f} times as fast")
+print(f"CSI-RS on 273 blocks: {4 * times[3] / times[2]:.1f} times its angle-delay at 410 pilots")

@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
@@ -34,8 +35,7 @@ def release(commit: str) -> Any:
     sys.path.insert(0, str(unpack(commit)))
     try:
         package = importlib.import_module("torchcsi")
-        vars(package).update({name: getattr(package, name) for name in package.__all__})
-        return package
+        return SimpleNamespace(**{name: getattr(package, name) for name in package.__all__})
     finally:
         sys.path.pop(0)
         forget()

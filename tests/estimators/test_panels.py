@@ -7,8 +7,8 @@ import torchcsi as tc
 from torchcsi.channels.shape import likeliest_array
 from torchcsi.estimators.offgrid.grid import Grid
 from torchcsi.estimators.offgrid.history import History
+from torchcsi.estimators.offgrid.iterative import posterior_of
 from torchcsi.estimators.offgrid.motion import time_kernel
-from torchcsi.estimators.offgrid.posterior import posterior_of
 
 
 def panel(users=2, rows=4, columns=4, paths=6, size=256, late=0, antennas=1):

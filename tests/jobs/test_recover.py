@@ -75,7 +75,7 @@ def test_auto_says_what_it_chose_and_warns_when_it_must(recover):
     )
     expected = float(recover.printed.out.split("Expected NMSE:")[1].split()[0])
     assert expected == pytest.approx(nmse_db(torch.from_numpy(found), response), abs=4)
-    assert "angle-delay for 2 of 2" in recover.printed.out
+    assert "learned for 2 of 2" in recover.printed.out
     assert "warning" not in recover.printed.err
     dense = torch.randn(response.shape, generator=rng(), dtype=response.dtype)
     recover(measurement_arrays(*sounded(dense, 64)), method="auto")
@@ -124,3 +124,11 @@ def test_bad_input_names_its_cause_and_keeps_the_old_output(refused, tmp_path, c
 def test_the_input_is_not_overwritten(refused, tmp_path):
     path = write(tmp_path, **ARRAYS)
     assert "overwrite" in refused("recover", path, "--out", path)
+
+
+def test_the_expected_error_is_that_of_the_taps_written(recover):
+    response = plane_waves(4)
+    taps = recover(measurement_arrays(*sounded(response, 128)), method="auto")
+    real = nmse_db(torch.fft.fft(torch.from_numpy(taps), 256), response)
+    expected = float(recover.printed.out.split("Expected NMSE:")[1].split()[0])
+    assert real > -10 and expected == pytest.approx(real, abs=0.5)

@@ -24,6 +24,7 @@ from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.scenario import model_scenario
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.channels.source import Channels, ChannelSource, MarkovSource
+from torchcsi.estimators.auto import Auto
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
 from torchcsi.estimators.learned.estimator import LearnedEstimator
@@ -41,8 +42,9 @@ from torchcsi.learning.pilots.task import Batch, Task
 from torchcsi.learning.splits import TRAIN
 from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator, transmit
-from torchcsi.sensing.pilots import Symbols, random_pilots
-from torchcsi.tensors import seeded
+from torchcsi.sensing.pilots import Pilots, Symbols, random_pilots
+from torchcsi.sensing.reference_signals import csi_rs
+from torchcsi.tensors import abs2, seeded
 
 
 @dataclass(frozen=True)
@@ -247,6 +249,35 @@ def _panels(workload: Workload, device: torch.device) -> list[Group]:
     return found
 
 
+def _carrier(workload: Workload, device: torch.device) -> list[Group]:
+    """`Auto` on 273 resource blocks, with its set-up."""
+    size, rng, found = 3276, seeded(workload.seed), []
+    for shape in ("2x8x2", "4x16x2"):
+        source = SionnaSource(model="uma", array=as_array(shape), num_subcarriers=size)
+        ports, cases = source.array.num_ports, []
+        users = max(1, workload.slow_trials * 8 // ports)
+        truth = source.draw(0, users, 1, rng).by_antenna().to(device)
+        patterns = {"CSI-RS": csi_rs(size, ports, generator=rng)}
+        if ports == 32:
+            # Three OFDM symbols of pilots, of which each case takes the first so many.
+            symbols = [random_pilots(size, 3000, ports, generator=rng) for _ in range(3)]
+            index = torch.cat([x.subcarriers for x in symbols])
+            every = Pilots(index, torch.cat([x.symbols for x in symbols]), size)
+            counts = (400, 800, 1600, 3200, 6400, 9000)
+            patterns = {f"{n} random": every[:n] for n in counts} | patterns
+
+        def run(n: int, y: Tensor, pilots: Pilots, shape: str = shape) -> Channels:
+            return Auto(array=shape).diagnose(y[:n], PilotOperator(pilots, 64))[0].band
+
+        for name, pilots in patterns.items():
+            noise_var = float(abs2(pilots.symbols).sum(1).mean()) / 100
+            y = add_noise(PilotOperator(pilots, 64).sample(truth.values), noise_var, generator=rng)
+            job = partial(run, y=y, pilots=pilots)
+            cases.append(Case(f"{name} pilots", job, users, truth=truth, long=True))
+        found.append(Group(f"Auto on UMa {shape}, N = {size}", cases, False, size))
+    return found
+
+
 def _recover(workload: Workload, device: torch.device) -> list[Group]:
     count = 2 * workload.trials
     problem, folder = _Problem(workload, device, (count, 1), 0.4), tempfile.TemporaryDirectory()
@@ -300,6 +331,7 @@ def groups(name: str, workload: Workload, device: torch.device) -> list[Group]:
         "other": _other,
         "scaling": _scaling,
         "panels": _panels,
+        "carrier": _carrier,
         "recover": _recover,
         "codecs": _codecs,
     }

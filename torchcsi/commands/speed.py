@@ -24,6 +24,7 @@ class SpeedFlags(Workload):
             "other",
             "scaling",
             "panels",
+            "carrier",
             "recover",
             "codecs",
         ],

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -18,16 +19,16 @@ from torchcsi.estimators.base import (
     unflatten,
 )
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
-from torchcsi.estimators.offgrid.angle_delay import AngleDelay
-from torchcsi.estimators.offgrid.structure import departs_from_taps
+from torchcsi.estimators.hold_out import HoldOut
+from torchcsi.estimators.learned.estimator import LearnedEstimator
+from torchcsi.estimators.offgrid.structure import leaves_the_taps, plane_wave_evidence
 from torchcsi.estimators.tracking.tracker import Tracker
-from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator, transmit
-from torchcsi.tensors import abs2, energy, peak, rows_where, seeded
+from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
+from torchcsi.tensors import rows_where
 
 UNEXPLAINED_LIMIT = 0.1  # -10 dB, above which an estimate is of little use for precoding
 _FAILURE = 0.25  # share of the received power that a prediction misses
-_HOLD_OUT_EVERY = 8  # more held pilots judge better, but judge a fit less like the final one
-_FEW_PILOTS = 48  # below which under six are held out
+_NOTHING_FOUND = 0.8  # the same share, above which the noise estimate is not believed
 _SMALL_PROBLEM = 512  # coefficients, up to which trying both costs little
 
 
@@ -39,9 +40,10 @@ class Diagnosis(NamedTuple):
     """What `Auto` found for each user; the axes are those of y before [T, P].
 
     Attributes:
-        off_grid: whether it chose `AngleDelay`; else `Tracker`, or `SCoSaMP` for one slot.
-        unexplained: the share of the held-out pilots' energy, less any given noise, that the
-            estimate fails to predict over the later half of the slots.
+        off_grid: whether it chose `LearnedEstimator`; else `Tracker`, or `SCoSaMP` for one slot.
+        unexplained: the share of the energy of unseen pilots, less any given noise, that the
+            estimate fails to predict over the later half of the slots. It is measured on held-out
+            pilots, unless the estimator's own figure is below -13 dB.
     """
 
     off_grid: Tensor
@@ -51,6 +53,14 @@ class Diagnosis(NamedTuple):
     def doubtful(self) -> Tensor:
         """Whether the estimate misses the held-out pilots by more than -10 dB."""
         return self.unexplained > UNEXPLAINED_LIMIT
+
+
+class _Choice(NamedTuple):
+    """An estimate, its mean squared miss [B, T] of an unseen pilot, and who [B] is off the grid."""
+
+    estimate: Estimate
+    missed: Tensor
+    off_grid: Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +92,9 @@ class Auto:
     @torch.no_grad()
     def diagnose(self, y: Tensor, theta: Operators) -> tuple[Estimate, Diagnosis]:
         """The estimate, with `error_var` [..., T], and why it was chosen."""
-        num_slots, leading = count_slots(y, theta), y.shape[:-2]
+        count_slots(y, theta)
+        leading, group = y.shape[:-2], self.user_antennas
+        require(group == 1 or leading[-1:] == (group,), f"y must be [..., {group} antennas, T, P]")
         y = y.reshape(-1, *y.shape[-2:])
         if isinstance(theta, PilotOperator):
             theta = check_pilots(y, theta)
@@ -90,47 +102,88 @@ class Auto:
             theta = [check_pilots(y, operator) for operator in theta]
         first = slot_operator(theta, 0)
         require_range("for method auto, the number of pilots", first.num_pilots, 2)
-        on_grid: Estimator = Tracker(noise_var=self.noise_var) if num_slots > 1 else SCoSaMP()
-        array, group = fitting_array(self.array, first.num_antennas), self.user_antennas
-        require(group == 1 or leading[-1:] == (group,), f"y must be [..., {group} antennas, T, P]")
-        bayesian = AngleDelay(noise_var=self.noise_var, array=array, user_antennas=group)
+        array = fitting_array(self.array, first.num_antennas)
 
-        def off_grid(y: Tensor, theta: Operators) -> Estimate:
-            found = bayesian(y.unflatten(0, (-1, group)), theta)
-            return combine([found], lambda one: one[0].flatten(0, 1))
+        check, clear = HoldOut(y, theta), self._by_user(plane_wave_evidence(y, theta, array) > 1)
+        choices = []
+        if len(rows := rows_where(clear)):
+            choices.append(self._unopposed(check, rows))
+        if len(others := rows_where(~clear)):
+            choices.append(self._contested(check, others))
+        choice = _joined(choices, torch.cat([rows, others]).argsort(), first.num_subcarriers)
+        estimate, unexplained = self._checked(choice, check)
+        diagnosis = Diagnosis(choice.off_grid.view(leading), unexplained.view(leading))
+        return unflatten(estimate, leading), diagnosis
 
-        def by_user(mask: Tensor) -> Tensor:
-            return mask.view(-1, group).any(1).repeat_interleave(group)
+    def _unopposed(self, check: HoldOut, rows: Tensor) -> _Choice:
+        """Clear plane waves need no contest. Pilots are held out only where it may have failed."""
+        found = self._off_grid(check.y[rows], check.theta)
+        assert found.error_var is not None and found.noise_var is not None
+        expected = found.noise_var.double() + found.error_var.double() * check.pilot_power
+        missed = (expected / check.unit[rows]).to(check.received.dtype)
+        near_limit = missed.mean(1) > UNEXPLAINED_LIMIT / 2 * check.received[rows].mean(1)
+        if len(unsure := rows_where(self._by_user(near_limit))):
+            missed[unsure] = check.misses(self._off_grid, rows[unsure]).mean(2)
+        return _Choice(found, missed, torch.ones_like(near_limit))
 
-        check = _HoldOut(y, theta)
-
+    def _contested(self, check: HoldOut, rows: Tensor) -> _Choice:
+        """The estimate on the taps, unless there is cause to try the other and that wins."""
+        y, theta = check.y[rows], check.theta
+        slots, first = y.shape[1], slot_operator(theta, 0)
+        on_grid: Estimator = Tracker(noise_var=self.noise_var) if slots > 1 else SCoSaMP()
         estimate = replace(on_grid(y, theta), support=None, iterations=None)
-        misses = check.misses(on_grid, slice(None))
-        departs = departs_from_taps(y, theta, estimate.channel)
+        misses, received = check.misses(on_grid, rows), check.received[rows].mean(1)
+        departs = leaves_the_taps(y, theta, estimate.channel)
         small = first.num_antennas * first.num_taps <= _SMALL_PROBLEM
         # Few pilots hide the structure too; then only the failure of the first choice shows.
-        failed = misses[:, num_slots // 2 :].mean((1, 2)) > _FAILURE * check.received.mean(1)
-        tried = rows_where(by_user((departs | small | failed) & (check.scale > 0)))
-        chosen = tried[:0]
+        failed = misses[:, slots // 2 :].mean((1, 2)) > _FAILURE * received
+        tried = rows_where(self._by_user((departs | small | failed) & (received > 0)))
+        off_grid = torch.zeros_like(failed)
         if len(tried):
-            rival = check.misses(off_grid, tried)
-            gain = (misses[tried] - rival)[:, num_slots // 2 :].mean(1)
-            margin = gain.std(1, correction=0) / gain.shape[1] ** 0.5
-            # Noise hides small differences; the structure seen then decides. Too few pilots show
-            # none, and then the off-grid estimator risks less.
-            favoured = departs[tried] | (small and first.num_pilots < _FEW_PILOTS)
-            better = by_user(gain.mean(1) > torch.where(favoured, -margin, margin))
-            chosen = tried[better]
+            found = self._off_grid(y[tried], theta)
+            rival = check.misses(self._off_grid, rows[tried])
+            assert found.noise_var is not None and estimate.noise_var is not None
+            # Noise hides small differences, so any sign that the taps do not fit decides then.
+            leaves_less = found.noise_var.mean(1) < estimate.noise_var[tried].mean(1)
+            favoured = (departs | failed)[tried] | leaves_less
+            gain = (misses[tried] - rival)[:, slots // 2 :].mean(1)
+            margin = 2 * gain.std(1, correction=0) / gain.shape[1] ** 0.5
+            off_grid[tried] = self._by_user(gain.mean(1) > torch.where(favoured, -margin, margin))
+        if len(chosen := rows_where(off_grid)):
+            better = off_grid[tried]
             misses[chosen] = rival[better]
-        if len(chosen):
-            whole = replace(estimate, response=estimate.frequency_response(first.num_subcarriers))
-            parts = [whole, off_grid(y[chosen], theta)]
-            estimate = combine(parts, lambda pair: pair[0].index_copy_(0, chosen, pair[1]))
+            parts = [_over_band(estimate, first.num_subcarriers), found]
+            estimate = combine(parts, lambda pair: pair[0].index_copy_(0, chosen, pair[1][better]))
+        return _Choice(estimate, misses.mean(2), off_grid)
 
-        estimate, unexplained = check.conclude(estimate, misses, self.noise_var)
-        picked = torch.zeros_like(departs).index_fill_(0, chosen, True)
-        diagnosis = Diagnosis(picked.view(leading), unexplained.view(leading))
-        return unflatten(estimate, leading), diagnosis
+    def _checked(self, choice: _Choice, check: HoldOut) -> tuple[Estimate, Tensor]:
+        """The estimate with an error no smaller than its misses prove, and `unexplained` [B]."""
+        estimate, unit, heard = choice.estimate, check.unit, check.received > 0
+        assert estimate.error_var is not None and estimate.noise_var is not None
+        missed, known = choice.missed * heard, (self.noise_var or 0) / unit * heard
+        late = slice(missed.shape[1] // 2, None)
+        signal = (check.received - known).clamp(min=0)[:, late].sum(1)
+        unexplained = ((missed - known)[:, late].sum(1) / signal).nan_to_num(0)
+        # A lower confidence limit: few pilots are held, and the final estimate uses them too.
+        proven = missed / (1 + 2 / check.count**0.5) - estimate.noise_var / unit
+        # Where next to nothing is predicted, whatever is not known to be noise may be channel.
+        proven = torch.where((unexplained > _NOTHING_FOUND)[:, None], missed - known, proven)
+        floor = (proven * unit / check.pilot_power).to(missed.dtype)
+        estimate = replace(estimate, error_var=estimate.error_var.maximum(floor))
+        return estimate, unexplained.clamp(0, 1).to(missed.dtype)
+
+    def _off_grid(self, y: Tensor, theta: Operators) -> Estimate:
+        found = self._learned(y.unflatten(0, (-1, self.user_antennas)), theta)
+        return combine([found], lambda one: one[0].flatten(0, 1))
+
+    @cached_property
+    def _learned(self) -> LearnedEstimator:
+        return LearnedEstimator(
+            noise_var=self.noise_var, array=self.array, user_antennas=self.user_antennas
+        )
+
+    def _by_user(self, mask: Tensor) -> Tensor:
+        return mask.view(-1, self.user_antennas).any(1).repeat_interleave(self.user_antennas)
 
 
 def describe_doubt(doubtful: int, total: int) -> str:
@@ -142,53 +195,14 @@ def describe_doubt(doubtful: int, total: int) -> str:
     )
 
 
-class _HoldOut:
-    """An eighth of the pilots of y [B, T, P], kept from the estimators."""
+def _over_band(estimate: Estimate, num_subcarriers: int) -> Estimate:
+    return replace(estimate, response=estimate.frequency_response(num_subcarriers))
 
-    def __init__(self, y: Tensor, theta: Operators) -> None:
-        self.y, self.scale = y, peak(y, 2)
-        count = y.shape[-1]
-        # Shuffled, because a regular pattern can take every pilot of one cyclic shift.
-        shuffle = torch.randperm(count, generator=seeded(count), device="cpu").to(y.device)
-        operators = [theta] if isinstance(theta, PilotOperator) else theta
-        order = torch.stack([op.pilots.subcarriers.argsort()[shuffle] for op in operators])
-        self.held, self.used = order.tensor_split([-(-count // _HOLD_OUT_EVERY)], 1)
 
-        def restricted(index: Tensor) -> Operators:
-            pairs = zip(operators, index, strict=True)
-            parts = [PilotOperator(op.pilots[rows], op.num_taps) for op, rows in pairs]
-            return parts[0] if isinstance(theta, PilotOperator) else parts
-
-        self.held_theta, self.used_theta = restricted(self.held), restricted(self.used)
-        self.pilot_power = abs2(operators[0].pilots.symbols).mean()
-        self.unit = self.scale.where(self.scale > 0, 1)[:, None, None]
-        self.received = energy(y / self.unit) / count
-
-    def misses(self, estimator: Estimator, rows: Tensor | slice) -> Tensor:
-        """Squared errors [rows, T, held] in predicting the held pilots, in units of `unit`."""
-        y = self.y[rows]
-        band = estimator(y.take_along_dim(self.used[None], 2), self.used_theta).band
-        predicted = transmit(band.values, self.held_theta, band.in_frequency)
-        miss = y.take_along_dim(self.held[None], 2) - predicted
-        return abs2(miss / self.unit[rows])
-
-    def conclude(
-        self, estimate: Estimate, misses: Tensor, given_noise: float | None
-    ) -> tuple[Estimate, Tensor]:
-        """The estimate with an error no smaller than the misses prove, and `unexplained` [B]."""
-        assert estimate.error_var is not None and estimate.noise_var is not None
-        unit = self.unit[..., 0].double().square()
-        received = self.received
-        missed, noise = misses.mean(2), estimate.noise_var / unit
-        # A lower confidence limit: few pilots are held, and the final estimate uses them too.
-        proven = (missed / (1 + 2 / misses.shape[2] ** 0.5) - noise) * (received > 0)
-        late = slice(misses.shape[1] // 2, None)
-        known = (given_noise or 0) / unit * (received > 0)
-        signal = (received - known).clamp(min=0)[:, late].sum(1)
-        unexplained = ((missed * (received > 0) - known)[:, late].sum(1) / signal).nan_to_num(0)
-        # Whatever is unexplained and not known to be noise may be channel.
-        doubtful = (unexplained > UNEXPLAINED_LIMIT)[:, None]
-        proven = torch.where(doubtful, missed - known, proven)
-        floor = (proven * unit / self.pilot_power).to(misses.dtype)
-        estimate = replace(estimate, error_var=estimate.error_var.maximum(floor))
-        return estimate, unexplained.clamp(0, 1).to(misses.dtype)
+def _joined(choices: list[_Choice], order: Tensor, num_subcarriers: int) -> _Choice:
+    if len(choices) == 1:
+        return choices[0]
+    estimates, missed, off_grid = zip(*choices, strict=True)
+    whole = [_over_band(x, num_subcarriers) for x in estimates]
+    estimate = combine(whole, lambda column: torch.cat(column)[order])
+    return _Choice(estimate, torch.cat(missed)[order], torch.cat(off_grid)[order])

@@ -12,10 +12,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchcsi.channels.multipath import delay_ramp, delayed, response_to_taps
+from torchcsi.channels.source import Channels
 from torchcsi.checks import warn
 from torchcsi.devices import choose_device
 from torchcsi.estimators.auto import Auto, Diagnosis, describe_doubt
 from torchcsi.estimators.base import Estimate, combine
+from torchcsi.estimators.offgrid.grid import grid_shape
+from torchcsi.estimators.offgrid.history import fits_one_factor
 from torchcsi.estimators.recursive import estimate_slots
 from torchcsi.estimators.registry import ESTIMATORS
 from torchcsi.estimators.side_information import SideInformation
@@ -24,7 +27,7 @@ from torchcsi.io.formats.estimate_file import Piece, write_estimates
 from torchcsi.io.user_files.measurement_file import MeasurementFile
 from torchcsi.sensing.ambiguity import alias_period, lit_directions
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
-from torchcsi.tensors import energy, phasors
+from torchcsi.tensors import as_real, energy, phasors
 
 _UNEXPLAINED = 0.04  # share of the received power that a fit may leave and count as in place
 _SLOW_SLOTS = 16  # that a slow method takes at once, so that the progress bar moves
@@ -45,6 +48,9 @@ def recover(
     dtype = file.y.read(0, 1, slot=slice(1)).numpy().dtype
     write_estimates(out, job.pieces(), file.leading, (first.num_antennas, width), dtype)
     job.tally.show(method, out, [*file.leading, first.num_antennas, width])
+    bayesian = method in ("angle-delay", "learned") or "learned" in job.tally.chosen
+    if bayesian and not fits_one_factor(first.num_pilots, math.prod(grid_shape(known.array))):
+        print(f"{first.num_pilots} pilots are too many to factor, so they were solved by iteration")
 
 
 @dataclass
@@ -62,7 +68,8 @@ class _Tally:
         chose = f" chose {counts} of {total} channels" if total else ""
         print(f"Method {method}{chose}; wrote h {shape} to {out}")
         if self.error > 0 and self.energy > 0:
-            print(f"Expected NMSE: {10 * math.log10(self.error / self.energy):.1f} dB")
+            nmse = (self.error + self.dropped) / self.energy
+            print(f"Expected NMSE: {10 * math.log10(nmse):.1f} dB")
         if self.moved:
             warn(f"{self.moved} channels lay outside the taps; they were moved in and back out")
         if self.doubtful:
@@ -74,9 +81,11 @@ class _Tally:
             )
 
 
-def _total(values: Tensor) -> float:
-    """Σ|x|², in double precision since gains may be 1e-20."""
-    return float(torch.linalg.vector_norm(torch.view_as_real(values), dtype=torch.float64)) ** 2
+def _energy(channels: Channels) -> Tensor:
+    """In double precision, since gains may be 1e-20."""
+    parts, size = as_real(channels.values, 2), channels.values.shape[-1]
+    total = torch.linalg.vector_norm(parts, dim=-1, dtype=torch.float64).square()
+    return total / size if channels.in_frequency else total
 
 
 def _doubts(theta: list[PilotOperator]) -> list[str]:
@@ -188,15 +197,17 @@ class _Recovery:
         piece = {name: x.flatten().numpy(force=True) for name, x in fields.items() if x is not None}
         piece["h"] = self._channel(estimate).flatten(0, 1).numpy(force=True)
         if estimate.error_var is not None:
-            kept = whole = _total(estimate.channel)
-            if estimate.response is not None:
-                whole = _total(estimate.response) / estimate.response.shape[-1]
+            whole = _energy(estimate.band)
+            dropped = (whole - _energy(Channels(estimate.channel))).clamp(min=0)
+            if self.domain == "delay":  # what lies outside the taps is an error of the output
+                written = (estimate.error_var + dropped).to(estimate.error_var.dtype)
+                piece["error_var"] = written.flatten().numpy(force=True)
+                self.tally.dropped += float(dropped.sum())
             self.tally.error += float(estimate.error_var.double().sum())
-            self.tally.energy += whole
-            self.tally.dropped += (whole - kept) * (self.domain == "delay")
+            self.tally.energy += float(whole.sum())
         if diagnosis is not None:
             on_grid = "tracker" if self.file.y.shape[1] > 1 else "s-cosamp"
-            names = np.where(diagnosis.off_grid.numpy(force=True), "angle-delay", on_grid)
+            names = np.where(diagnosis.off_grid.numpy(force=True), "learned", on_grid)
             for name in map(str, names):
                 self.tally.chosen[name] = self.tally.chosen.get(name, 0) + 1
             self.tally.doubtful += int(diagnosis.doubtful.sum())

@@ -66,7 +66,7 @@ def _migrated(block: Record, plan: Plan) -> dict[str, Samples]:
             for name, samples in methods.items()
             if not name.startswith("echo/")  # it had a precoder for each subcarrier
         }
-    changed = ("angle-delay", "auto") if version == 1 else ()
+    changed = ("angle-delay", "learned", "auto")
     return {name: x for name, x in methods.items() if name.partition("@")[0] not in changed}
 
 

@@ -15,18 +15,16 @@ from torchcsi.estimators.offgrid.filter import GridFilter
 from torchcsi.estimators.offgrid.state import AngleDelayState
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 
-_OPTIMISM = 1.3  # of the shipped weights, measured on UMa and UMi at 5% to 20% overhead
-
 
 class LearnedEstimator(nn.Module):
-    """`AngleDelay` with a small network in place of its rule for the first slot's powers.
+    """`AngleDelay` whose first slot starts from the powers that a small network finds.
 
     Each round solves α = (Φ·diag(γ)·Φᴴ + σ²I)⁻¹y with the real pilots; the network then reads
-    |Φᴴα|² on the angle-delay grid and changes γ and σ². Later slots go on from those powers as
+    |Φᴴα|² on the angle-delay grid and changes γ and σ². From those powers it goes on as
     `AngleDelay` does. It is told neither the noise nor the window of delays.
 
-    It starts in evaluation mode. After `.train()` it estimates each slot alone, and gradients
-    reach its weights, y and the pilot symbols.
+    It starts in evaluation mode. After `.train()` it gives the network's own estimate of each
+    slot alone, and gradients reach its weights, y and the pilot symbols.
 
     Args:
         weights: a file from `save` or `torchcsi estimator`; the shipped weights if None.
@@ -66,10 +64,14 @@ class LearnedEstimator(nn.Module):
         return unflatten(combine(parts, lambda column: torch.stack(column, 1)), y.shape[:-2])
 
     def step(
-        self, y: Tensor, theta: PilotOperator, state: AngleDelayState | None = None
+        self,
+        y: Tensor,
+        theta: PilotOperator,
+        state: AngleDelayState | None = None,
+        powers: Tensor | None = None,
     ) -> tuple[Estimate, AngleDelayState]:
         """One slot y [B·R, P pilots] in; the estimate and the next state out, as `AngleDelay`."""
-        return self._filter(y).step(y, theta, state)
+        return self._filter(y).step(y, theta, state, powers)
 
     def save(self, path: str | Path, metadata: dict[str, Any] | None = None) -> None:
         """Write the weights for `LearnedEstimator(path)`, with any `metadata` that suits JSON."""
@@ -77,4 +79,4 @@ class LearnedEstimator(nn.Module):
 
     def _filter(self, y: Tensor) -> GridFilter:
         settings = (self.array, self.noise_var, self.user_antennas)
-        return GridFilter(self.rounds.to(y.device), *settings, rescales=True, optimism=_OPTIMISM)
+        return GridFilter(self.rounds.to(y.device), *settings)

@@ -6,24 +6,26 @@ import torch
 from torch import Tensor, nn
 
 from torchcsi.estimators.learned.network import PowerNetwork
-from torchcsi.estimators.offgrid.grid import envelope, spread_delays
-from torchcsi.estimators.offgrid.posterior import Posterior
+from torchcsi.estimators.offgrid.grid import envelope
+from torchcsi.estimators.offgrid.iterative import MeanField
+from torchcsi.estimators.offgrid.posterior import Posterior, Stacked
 from torchcsi.estimators.offgrid.powers import (
     FIRST_NOISE,
+    FROM_COLD,
     LEAST_NOISE,
-    PowerRule,
+    SHARPENING,
+    PowerGrid,
     Prior,
     log_ratio,
 )
 from torchcsi.sensing.implicit import implicit_step
 from torchcsi.tensors import abs2, energy
 
-# sinc² at one and three half taps: how much of an atom its neighbours in delay repeat.
-_DELAY_OVERLAP = (0.405, 0.0, 0.045)
 _LEVEL = 0.25  # brings logarithms of powers near the range of the other features
 # Above so many pilots, all solves but the last take each half of the band alone. That takes a
 # third of a solve's time and costs about half a dB.
 _MANY_PILOTS = 300
+_MOST_TRAINED = 820  # pilots; the network is not asked to extrapolate further
 
 
 def num_solves(pilots: int) -> int:
@@ -36,19 +38,27 @@ class UnrolledRounds(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        # Both start as the Bayesian rule; see `_features` for the order.
-        with torch.random.fork_rng(devices=[]):
-            self.start = PowerNetwork((0, 2.2, 0, 0), (0, 2.5, 0, 0, 0), (1.9, 0, 0), (0,) * 5)
-            self.update = PowerNetwork(
-                (0, 1.4, 0, 0), (0, 0.5, 0, 0, 0), (0.35, 0, 0), (-1.2, 0, 0, 0, -0.3)
+        # Untrained, both are the engine's own rule; see `_features` for the order.
+        first, (own, marginal, shrink, *_) = SHARPENING, FROM_COLD
+        overall = 1 - own - 2 * marginal
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            self.start = PowerNetwork(
+                (0, first, 0, 0), (0, first, 0, 0, 0), (first, 0, 0), (0,) * 5
             )
+            self.update = PowerNetwork(
+                (0, own, 0, 0),
+                (0, marginal, 0, 0, 0),
+                (marginal, 0, 0),
+                (overall, 0, 0, 0, -shrink / 2),
+            )
+        self.float()  # whatever the default is, since the weights are stored so
 
     def forward(
         self, posterior: Posterior, y: Tensor, inside: Tensor, known: Tensor | None
     ) -> tuple[Prior, Tensor]:
-        """As `FirstSlot` describes."""
+        """As `Network` in `first_slot` describes."""
         atoms, (_, _, count), delays = posterior.atoms, y.shape, inside.shape[2]
-        rule, solves = PowerRule(atoms.grid, atoms.energy), num_solves(count)
+        rule, solves = PowerGrid(atoms.grid, atoms.energy), num_solves(count)
         matched = abs2(atoms.correlate(y, delays)).sum(2).mean(1) / atoms.energy * inside
         noise = torch.ones_like(matched[:, 0, 0])
         even = torch.ones_like(matched) * inside
@@ -57,13 +67,19 @@ class UnrolledRounds(nn.Module):
         power, noise = rule.shared_out(change, inside, count), FIRST_NOISE * louder.exp()
         for left in reversed(range(solves)):
             noise = noise.clamp(LEAST_NOISE, 10) if known is None else known
-            parts = posterior.halves if left and count > _MANY_PILOTS else [posterior]
-            pairs = zip(parts, y.chunk(len(parts), 2), strict=True)
-            alpha = torch.cat([_solve(*pair, power, noise) for pair in pairs], 2)
+            if left and count > _MANY_PILOTS and isinstance(posterior, Stacked):
+                pairs = zip(posterior.halves, y.chunk(2, 2), strict=True)
+                alpha = torch.cat([_solve(*pair, power, noise) for pair in pairs], 2)
+            else:
+                alpha = _solve(posterior, y, power, noise)
             if left == 0:
                 break
-            found = power * abs2(atoms.correlate(alpha, delays)).sum(2).mean(1)
-            expected, trace = _expected(posterior, power, noise)
+            if isinstance(posterior, Stacked):
+                found = power * abs2(atoms.correlate(alpha, delays)).sum(2).mean(1)
+            else:
+                found = power * posterior.evidence(alpha).found
+            field = MeanField.of(atoms, power, noise)
+            expected, trace = field.taken, field.precision * count
             received = power * atoms.energy / noise[:, None, None]
             excess = log_ratio(energy(alpha, 2) / y.shape[1], trace)
             features = _features(
@@ -80,40 +96,18 @@ def _solve(posterior: Posterior, y: Tensor, power: Tensor, noise: Tensor) -> Ten
     """C⁻¹y. Its gradient is one more solve with the same factor."""
     atoms = posterior.atoms
     posterior.assume_one_slot(power, noise)
+    if not torch.is_grad_enabled():
+        return posterior.solve(y)
     solve = posterior.solver()
     with torch.no_grad():
         alpha = solve(y)
-    if not torch.is_grad_enabled():
-        return alpha
     gains = atoms.correlate(alpha, power.shape[2]) * power[:, None, None]
     residual = y - atoms.sample(atoms.grid.to_band(gains)) - noise[:, None, None] * alpha
     return alpha + implicit_step(residual, solve)
 
 
-def _expected(posterior: Posterior, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """γ·aᴴC⁻¹a [B, A, D] and tr C⁻¹ [B], as they are for many random pilots.
-
-    With t = tr C⁻¹/P an atom is seen with the precision s = t·‖a‖², and takes s·γ/(1 + s·γ') of
-    a pilot, where γ' includes the atoms that overlap it. What no atom takes is left to the noise.
-    """
-    atoms = posterior.atoms
-    count, own = len(atoms.subcarriers), power * atoms.energy
-    crowd = (
-        spread_delays(atoms.grid.overlap @ own, *_DELAY_OVERLAP) / atoms.grid.array.polarisations
-    )
-    level = torch.zeros_like(noise)
-    for _ in range(4):  # Newton's method on log t
-        t = level.exp()
-        rest = (t[:, None, None] * crowd).add_(1).reciprocal_()
-        taken = own * rest
-        total, slope = (x.sum((1, 2)) + noise * count for x in (taken, taken * rest))
-        level = level + ((count / (t * total)).log() * total / slope).clamp(-3, 3)
-    t = level.exp().minimum(noise.reciprocal())
-    return own / (t.reciprocal()[:, None, None] + crowd), t * count
-
-
 def _features(
-    rule: PowerRule,
+    rule: PowerGrid,
     found: Tensor,
     expected: Tensor,
     received: Tensor,
@@ -146,7 +140,9 @@ def _features(
     by_angle = [x.sum(2)[:, None] for x in (found, expected, received)]
     angle = [log_ratio(*by_angle[:2]), level(by_angle[1]), level(by_angle[2] / pilots)]
     overall = log_ratio(found.sum((1, 2)), expected.sum((1, 2)))
-    constants = (torch.full_like(noise, x) for x in (math.log(pilots / 200), left / 3))
+    constants = (
+        torch.full_like(noise, x) for x in (math.log(min(pilots, _MOST_TRAINED) / 200), left / 3)
+    )
     scalar = [overall, excess, level(noise), *constants]
     delays = torch.cat(delay, 1) * inside
     return torch.stack(atom, 1), delays, torch.cat(angle, 1), torch.stack(scalar, 1)

@@ -10,7 +10,7 @@ from torchcsi.estimators.offgrid.grid import Grid
 from torchcsi.tensors import abs2
 
 _LAG_RUNS = 16  # lags are padded to equal size within a run; more runs pad less and call more
-_UNLIT = 0.05  # least energy credited to an angle, or beams that miss it would inflate its power
+_UNLIT = 0.05  # of the mean energy; an angle is credited with no less, or its power would inflate
 _WORK_ENTRIES = 2**18  # of the table built at once, which then stays in the cache
 
 
@@ -27,25 +27,29 @@ class Atoms:
 
     Attributes:
         energy: [A, 1], that of an atom's column, summed over the polarisations.
+        lit: [A], whether the pilots give an angle over half the mean energy.
     """
 
     def __init__(self, grid: Grid, subcarriers: Tensor, symbols: Tensor) -> None:
         self.grid, self.subcarriers, self.symbols = grid, subcarriers, symbols
-        panels = symbols.unflatten(1, (-1, len(grid.steering)))
-        steering, self._weights = grid.fewest_angles
-        self._beams = panels.detach() @ steering
-        energy = abs2(panels @ grid.steering).sum((0, 1))[:, None]
-        self.energy = energy.clamp(min=_UNLIT * float(energy.detach().mean()))
+        self._by_port = symbols.T.contiguous()
+        self._weights = grid.fewest_angles[1]
+        rows = symbols.reshape(-1, len(grid.steering))
+        energy = (grid.steering.conj() * (rows.mH @ rows @ grid.steering)).real.sum(0)[:, None]
+        mean = float(energy.detach().mean())
+        self.energy, self.lit = energy.clamp(min=_UNLIT * mean), energy[:, 0] > mean / 2
 
     def spread(self, values: Tensor) -> Tensor:
         """The adjoint of `sample`: [..., n] to [..., M, N]."""
         shape = (*values.shape[:-1], self.symbols.shape[1], self.grid.num_subcarriers)
-        terms = values[..., None, :] * self.symbols.mH
-        return values.new_zeros(shape).index_add_(-1, self.subcarriers, terms)
+        terms = values[..., None, :] * self._by_port.conj()
+        return values.new_zeros(shape).scatter_add_(-1, self.subcarriers.expand_as(terms), terms)
 
     def sample(self, response: Tensor) -> Tensor:
         """What the pilots receive of a response: [..., M, N] to [..., n]."""
-        return (response[..., self.subcarriers] * self.symbols.T).sum(-2)
+        return (
+            response.gather(-1, self.subcarriers.expand(*response.shape[:-1], -1)) * self._by_port
+        ).sum(-2)
 
     def correlate(self, values: Tensor, delays: int) -> Tensor:
         """Φᴴ·values: [..., n] to [..., Q, A, D]."""
@@ -78,6 +82,12 @@ class Atoms:
         spectrum[..., 0] = 2 * spectrum[..., 0].real - diagonal
         by_delay = torch.fft.irfft(spectrum, 2 * size, norm="forward")[..., :delays]
         return (self._weights.T @ by_delay).clamp(min=0)
+
+    @cached_property
+    def _beams(self) -> Tensor:
+        """b, [n, Q, J], on the fewest angles."""
+        panels = self.symbols.detach().unflatten(1, (-1, len(self.grid.steering)))
+        return panels @ self.grid.fewest_angles[0]
 
     @cached_property
     def _table(self) -> list[tuple[slice, Tensor, Tensor]]:

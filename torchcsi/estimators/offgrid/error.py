@@ -8,12 +8,6 @@ from torch import Tensor
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.tensors import energy, phasors, seeded, uniform
 
-# The real error over the model's, whose powers were fitted to the same pilots.
-# Measured on UMa and UMi at 5% to 20% overhead: in a first slot, and with several.
-_CALIBRATION = (1.1, 0.9)
-# The first holds for 150 pilots. Fewer are fitted more closely, by the cube root of their number
-# over the range that was measured.
-_TYPICAL_PILOTS, _MEASURED_PILOTS = 150, (100, 400)
 _FLOORS = 1.5  # times the least power, up to which an atom counts as lying on the floor
 
 
@@ -45,7 +39,15 @@ def expected_error(posterior: Posterior) -> Tensor:
         y[:, rows] += seen.sum(1)
     alpha = posterior.solve((y * posterior.live[:, posterior.slot])[:, None])
     miss = grid.to_band(posterior.gains(alpha))[:, 0] - response
-    pilots = min(max(len(posterior.slot) / slots, _MEASURED_PILOTS[0]), _MEASURED_PILOTS[1])
-    first = _CALIBRATION[0] * (_TYPICAL_PILOTS / pilots) ** (1 / 3)
-    factor = torch.where(posterior.live.sum(1) > 1, _CALIBRATION[1], first).to(power.dtype)
-    return factor * energy(miss, 2) / grid.num_subcarriers
+    return energy(miss, 2) / grid.num_subcarriers + _unlit_energy(posterior, real)
+
+
+def _unlit_energy(posterior: Posterior, power: Tensor) -> Tensor:
+    """[B]: what the angles that no pilot reaches hold, if they are like their neighbours."""
+    grid, known, own = posterior.atoms.grid, posterior.atoms.lit, power.sum(2)
+    filled, bell = own * known, grid.bell(1, 1)
+    while not known.all():
+        weight = bell @ known.to(bell.dtype)
+        filled = filled.where(known, filled @ bell.T / weight.clamp(min=1e-20))
+        known = weight > 0
+    return (filled - own).clamp(min=0).sum(1) * grid.array.num_ports

@@ -1,56 +1,42 @@
 """Carries a Gaussian model on the angle-delay grid through the slots.
 
-How the powers are found in a user's first slot is left to the estimator that uses it.
+`first_slot` starts a user, and `tracking` takes in each slot after that.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray, fitting_array
-from torchcsi.channels.multipath import delayed, response_to_taps
+from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_memory
 from torchcsi.estimators.base import Estimate, check_pilots
-from torchcsi.estimators.offgrid.error import expected_error
+from torchcsi.estimators.offgrid.first_slot import FirstSlot, Network
 from torchcsi.estimators.offgrid.grid import Grid
 from torchcsi.estimators.offgrid.history import History
-from torchcsi.estimators.offgrid.later import LaterSlot
-from torchcsi.estimators.offgrid.posterior import Posterior, Stacked, posterior_of
-from torchcsi.estimators.offgrid.powers import LEAST_NOISE, Prior
-from torchcsi.estimators.offgrid.state import AngleDelayState, Belief, Outcome, on_circle
-from torchcsi.estimators.offgrid.window import locate, tap_levels, widened
+from torchcsi.estimators.offgrid.iterative import posterior_of
+from torchcsi.estimators.offgrid.posterior import Posterior, Stacked
+from torchcsi.estimators.offgrid.powers import LEAST_NOISE
+from torchcsi.estimators.offgrid.state import AngleDelayState, Belief, Outcome
+from torchcsi.estimators.offgrid.tracking import TrackedSlot
 from torchcsi.estimators.recursive import RecursiveEstimator
 from torchcsi.sensing.ambiguity import alias_period
 from torchcsi.sensing.operator import PilotOperator
-from torchcsi.tensors import abs2, inner, peak, put, rows_where, take
+from torchcsi.tensors import abs2, peak, put, rows_where, take
 
 _WORK_ENTRIES = 2**20  # of the users' covariances or grids at once; more only leaves the cache
 _STACKED_USERS = 6  # at once; each holds five covariances
-_WIDENINGS = 2  # of the window in a first slot; each repeats the work
-
-FirstSlot = Callable[[Posterior, Tensor, Tensor, Tensor | None], tuple[Prior, Tensor]]
-"""(posterior, y [B, R, P] of unit power, inside [B, 1, D], σ² [B] if known) to a prior and α.
-
-It leaves the posterior factored under that prior.
-"""
 
 
 @dataclass(frozen=True)
 class GridFilter(RecursiveEstimator[AngleDelayState]):
-    """See `AngleDelay` for the attributes in the middle.
+    """`network` gives a first slot's starting powers; see `AngleDelay` for the rest."""
 
-    With `rescales`, `first_slot` gets only the ratio of powers to noise right. `optimism` is its
-    real error over the one that its powers imply, beyond that of the Bayesian rule.
-    """
-
-    first_slot: FirstSlot
+    network: Network | None
     array: AntennaArray | str | None
     noise_var: float | None
     user_antennas: int
-    rescales: bool = False
-    optimism: float = 1.0
 
     def chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
         require(
@@ -61,9 +47,14 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
 
     @torch.no_grad()
     def step(
-        self, y: Tensor, theta: PilotOperator, state: AngleDelayState | None = None
+        self,
+        y: Tensor,
+        theta: PilotOperator,
+        state: AngleDelayState | None = None,
+        powers: Tensor | None = None,
     ) -> tuple[Estimate, AngleDelayState]:
         slot, grid, level = self._checked(y, theta, state)
+        powers = None if powers is None else _checked_powers(powers, slot.y, grid)
         past = Belief.cold(slot.y, grid) if state is None else state.belief
         everyone = torch.arange(len(slot.y), device=y.device)
         outcome = take(Outcome(past, past.response, past.noise), everyone)  # a copy to write into
@@ -76,12 +67,14 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             posterior = posterior_of(grid, history)
             for rows in _runs(past.scale > 0, posterior):
                 noise = self._given_noise(past.scale[rows] * level)
-                later = LaterSlot(posterior, history.users(rows), take(past, rows), noise)
+                later = TrackedSlot(posterior, history.users(rows), take(past, rows), noise)
                 found, history.y[rows], fresh[rows] = later.fit(theta.num_taps, period)
                 put(outcome, rows, found)
-        last, posterior = history.slot == history.num_slots - 1, Stacked(grid, slot)
+        last, posterior = history.slot == history.num_slots - 1, posterior_of(grid, slot)
         for rows in _runs(fresh, posterior):
-            found = self._begin(posterior, slot.y[rows], theta.num_taps, period, level)
+            given = None if powers is None else powers[rows]
+            first = self._first_slot(posterior, slot.y[rows], level, given)
+            found = first.fit(theta.num_taps, period)
             put(outcome, rows, found)
             history.y[rows], history.live[rows, :-1] = 0, False
             scaled = slot.y[rows] / found.belief.scale[:, None, None]
@@ -90,11 +83,13 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         return estimate, AngleDelayState(outcome.belief, history, level)
 
     def one_slot(self, y: Tensor, theta: PilotOperator) -> Estimate:
-        """The estimate from y [B, P] alone, with gradients; the window is never widened."""
+        """The network's own estimate from y [B, P] alone, with gradients."""
         slot, grid, level = self._checked(y, theta, None)
         period = alias_period(slot.subcarriers, slot.symbols, theta.num_subcarriers)
-        outcome = self._begin(Stacked(grid, slot), slot.y, theta.num_taps, period, level, False)
-        return self._estimate(outcome, level, theta.num_taps)
+        first = self._first_slot(Stacked(grid, slot), slot.y, level)
+        response = first.differentiable_response(theta.num_taps, period)
+        response = (response * first.scale[:, None, None, None]).flatten(0, 1)
+        return Estimate(response_to_taps(response, theta.num_taps), response=response)
 
     def _checked(
         self, y: Tensor, theta: PilotOperator, state: AngleDelayState | None
@@ -109,6 +104,10 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         grid = Grid(fitting_array(self.array, theta.num_antennas), size, y)
         y, level = y.unflatten(0, (-1, self.user_antennas)), _rms(pilots.symbols[None])[0]
         if state is not None:
+            kind = type(state).__name__
+            require(
+                isinstance(state, AngleDelayState), f"this estimator cannot go on from a {kind}"
+            )
             held, level = state.belief.response, state.pilot_level
             shape = (*y.shape[:2], theta.num_antennas, size)
             require(
@@ -137,45 +136,26 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             return None
         return (self.noise_var / unit.double().square()).clamp(LEAST_NOISE, 1e6).to(unit.dtype)
 
-    def _begin(
-        self,
-        posterior: Posterior,
-        y: Tensor,
-        num_taps: int,
-        period: int,
-        level: Tensor,
-        whole: bool = True,
-    ) -> Outcome:
-        """A first slot y [B, R, P]. Without `whole` it neither widens nor finds the error."""
-        scale, grid = _rms(y), posterior.atoms.grid
+    def _first_slot(
+        self, posterior: Posterior, y: Tensor, level: Tensor, powers: Tensor | None = None
+    ) -> FirstSlot:
+        scale = _rms(y)
         y, noise = y / scale.where(scale > 0, 1)[:, None, None], self._given_noise(scale * level)
-        window = locate(posterior.atoms, y, num_taps, period)
-        rows = torch.arange(len(y), device=y.device)
-        for turn in range(_WIDENINGS + 1):
-            moved = posterior.advanced(y[rows], window.start)
-            given = None if noise is None else noise[rows]
-            prior, alpha = self.first_slot(posterior, moved, window.inside, given)
-            response = delayed(grid.to_band(posterior.gains(alpha)), window.start[:, None, None])
-            power, zero = on_circle(prior.power, grid), torch.zeros_like(scale[rows])
-            size = inner(moved, alpha, 2).detach() / moved[0].numel() if self.rescales else 1 + zero
-            power = power * size[:, None, None]
-            prior = prior._replace(noise=prior.noise * size) if noise is None else prior
-            belief = Belief(
-                scale[rows], *window, power, prior.noise, prior.flat, zero, zero.clone(), response
-            )
-            if not whole:
-                return Outcome(belief, response, zero)
-            found = Outcome(belief, response, self.optimism * size * expected_error(posterior))
-            if turn == 0:
-                outcome = found
-            else:
-                put(outcome, rows, found)
-            wider = widened(window, tap_levels(posterior.atoms, alpha), period)
-            again = rows_where(wider.width > window.width)
-            if len(again) == 0:
-                break
-            rows, window = rows[again], take(wider, again)
-        return outcome
+        return FirstSlot(posterior, y, scale, noise, self.network, powers)
+
+
+def _checked_powers(powers: Tensor, y: Tensor, grid: Grid) -> Tensor:
+    shape = (len(y), grid.steering.shape[1], 2 * grid.num_subcarriers)
+    require(
+        isinstance(powers, Tensor) and powers.shape == shape and powers.is_floating_point(),
+        f"powers must be a real tensor {list(shape)}: users, angles and half taps",
+    )
+    top = powers.amax((1, 2), keepdim=True)
+    require(
+        powers.isfinite().all() and powers.min() >= 0 and top.min() > 0,
+        "powers must be finite, not negative, and not all zero",
+    )
+    return (powers / top).to(y.real)
 
 
 def _rms(values: Tensor) -> Tensor:

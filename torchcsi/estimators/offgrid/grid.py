@@ -13,20 +13,24 @@ from torchcsi.channels.array import AntennaArray
 from torchcsi.tensors import phasors
 
 
+def grid_shape(array: AntennaArray) -> tuple[int, ...]:
+    """The steps in the columns' and in the rows' angle."""
+    return tuple(2 * size if size > 1 else 1 for size in (array.columns, array.rows))
+
+
 class Grid:
     """The atoms of an array and a band.
 
     Attributes:
         steering: [R·C elements, A]; angle = column step · row steps + row step.
-        shape: the steps in the columns' and in the rows' angle.
+        shape: as `grid_shape` gives it.
         orthogonal: [R·C], the angles that are DFT beams.
     """
 
     def __init__(self, array: AntennaArray, num_subcarriers: int, like: Tensor) -> None:
         self.array, self.num_subcarriers = array, num_subcarriers
         self.device, self.real = like.device, like.real.dtype
-        sizes = (array.columns, array.rows)
-        self.shape = tuple(2 * size if size > 1 else 1 for size in sizes)
+        self.shape = grid_shape(array)
         self.steering = self._steering(self.shape, like.dtype)
         column, row = (self._steps(steps)[::2].long() for steps in self.shape)
         self.orthogonal = (column[:, None] * self.shape[1] + row).flatten()

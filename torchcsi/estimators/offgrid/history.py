@@ -5,12 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Slots are stacked while they hold at most this many pilots, for time grows with the cube. It
-# gives four slots at 10% overhead.
-_MOST_PILOTS = 832
+# Limits on time and memory. Time grows with the cube of the pilots that are factored together.
+_MOST_PILOTS = 832  # of several slots, or of one; it gives four slots at 10% overhead
 _MOST_SLOTS = 24  # on very few pilots; more help only a user who stands still
 _MOST_TABLE = 2**28  # pilots squared times angles, which is about 1.2 GiB
-_MOST_REPEATS = 12  # slots on the same pilots, which cost little each
+
+
+def fits_one_factor(pilots: int, angles: int) -> bool:
+    """Whether factoring so many pilots is quick enough, and fits on a grid of `angles`."""
+    return pilots <= _MOST_PILOTS and pilots**2 * angles <= _MOST_TABLE
 
 
 class History(NamedTuple):
@@ -63,8 +66,9 @@ class History(NamedTuple):
             torch.cat([self.slot, new.slot + self.num_slots]),
             torch.cat([self.live, new.live], 1),
         )
-        if joined.repeats:
-            return _last(joined, _MOST_REPEATS)
+        pilots = len(new.slot)
+        if joined.repeats and pilots <= 2 * _MOST_PILOTS and pilots**2 * angles <= _MOST_TABLE:
+            return _last(joined, _MOST_SLOTS // 2)  # they cost little each
         sizes = torch.bincount(joined.slot).flip(0).cumsum(0)
         # A second slot is worth twice the limit: without it nothing would be carried over.
         count = max(int((sizes <= _MOST_PILOTS).sum()), 1 + int(sizes[1] <= 2 * _MOST_PILOTS))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcsi.estimators.offgrid.posterior import Posterior
+from torchcsi.estimators.offgrid.posterior import Dense, Posterior
 
 FASTEST = 2.4  # the first zero of J0, where slots count as independent
 _SLOWEST = 1e-3  # below which single precision cannot tell the slots apart
@@ -33,7 +33,7 @@ def first_doppler(posterior: Posterior, y: Tensor) -> Tensor:
     return tries[torch.stack(costs, 1).argmin(1)]
 
 
-def likelier_doppler(posterior: Posterior, alpha: Tensor, doppler: Tensor) -> Tensor:
+def likelier_doppler(posterior: Dense, alpha: Tensor, doppler: Tensor) -> Tensor:
     """One step from `doppler` [B], under which the posterior is factored and gave α [B, R, n]."""
     slots, nudge = posterior.live.shape[1], 1e-2
     above, below = (time_kernel(doppler.double() * (1 + x), slots) for x in (nudge, -nudge))

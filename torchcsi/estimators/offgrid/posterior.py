@@ -1,6 +1,6 @@
 """The Gaussian model of a history of pilots: y ~ CN(0, K ∘ Φ·diag(γ)·Φᴴ + σ²I).
 
-K [B, S, S] is the channel's correlation between slots. Both forms below give the same answers;
+K [B, S, S] is the channel's correlation between slots. The two dense forms give the same answers;
 which is quicker depends on whether the pilots change from slot to slot.
 """
 
@@ -52,6 +52,8 @@ class Posterior(ABC):
         slot: [n], in that order; `subcarriers` and `symbols` likewise.
     """
 
+    kernel: Tensor
+
     def __init__(self, history: History, atoms: Atoms, order: Tensor) -> None:
         self.atoms, self.order = atoms, order
         self.slot, self.subcarriers = history.slot[order], history.subcarriers[order]
@@ -60,39 +62,84 @@ class Posterior(ABC):
     def assume(self, power: Tensor, noise: Tensor, live: Tensor) -> None:
         """Take γ [B, A, D] and σ² [B], and the slots [B, S] that count."""
         self.power, self.noise, self.live = power, noise, live
-        self._prepare(self.atoms.covariance(power))
+
+    def reassume(self, power: Tensor, noise: Tensor) -> None:
+        """Other γ and σ², factored with the same slots and the same K."""
+        self.assume(power, noise, self.live)
+        self.factor(self.kernel)
+
+    def rescale(self, factor: Tensor) -> None:
+        """`reassume` with γ and σ² both `factor` [B] times as large."""
+        self.reassume(self.power * factor[:, None, None], self.noise * factor)
 
     def assume_one_slot(self, power: Tensor, noise: Tensor) -> None:
         """`assume` and `factor`, for a history of one slot."""
         self.assume(power, noise, torch.ones_like(noise, dtype=torch.bool)[:, None])
         self.factor(torch.ones_like(noise.detach())[:, None, None])
 
-    def factor(self, kernel: Tensor) -> None:
-        """Take K [B, S, S]."""
-        self.kernel = kernel
-        self._factor(self._among_live(kernel))
-
     def advanced(self, y: Tensor, taps: Tensor) -> Tensor:
         """y [B, R, n] of the channels that are `taps` [B] earlier."""
         size = self.atoms.grid.num_subcarriers
         return y * delay_ramp(-taps, self.subcarriers, size, y.dtype)[:, None]
 
+    @property
+    def root(self) -> Tensor:
+        """[B, S, S]; times its transpose it is K."""
+        values, vectors = torch.linalg.eigh(self.kernel)
+        return vectors * values.clamp(min=0).sqrt()[:, None]
+
+    def solver(self) -> Callable[[Tensor], Tensor]:
+        """`solve` as it is now, whatever is assumed later."""
+        return copy.copy(self).solve
+
+    @abstractmethod
+    def solve(self, y: Tensor) -> Tensor:
+        """C⁻¹y for y [B, any, n]."""
+
+    def latest(self, alpha: Tensor) -> Tensor:
+        """α [B, R, n] as it bears on the last slot, on the rows of `atoms`."""
+        return alpha
+
+    @abstractmethod
+    def factor(self, kernel: Tensor) -> None:
+        """Take K [B, S, S]."""
+
+    @abstractmethod
     def cost(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The negative log likelihood [B] of y [B, R, n], and its part yᴴC⁻¹y [B]."""
+
+    @abstractmethod
+    def gains(self, alpha: Tensor) -> Tensor:
+        """The mean [B, R, Q, A, D] of the atoms' gains in the last slot, from α [B, R, n]."""
+
+    @abstractmethod
+    def evidence(self, alpha: Tensor) -> Evidence:
+        """Averaged over the user's R antennas."""
+
+
+class Dense(Posterior):
+    """A form that builds the covariance C, and so is exact."""
+
+    def assume(self, power: Tensor, noise: Tensor, live: Tensor) -> None:
+        super().assume(power, noise, live)
+        self._prepare(self.atoms.covariance(power))
+
+    def factor(self, kernel: Tensor) -> None:
+        self.kernel = kernel
+        self._factor(self._among_live(kernel))
+
+    def cost(self, y: Tensor) -> tuple[Tensor, Tensor]:
         misfit = inner(y, self.solve(y), 2)
         return misfit + y.shape[1] * self._log_determinant(), misfit
 
     def gains(self, alpha: Tensor) -> Tensor:
-        """The mean [B, R, Q, A, D] of the atoms' gains in the last slot, from α [B, R, n]."""
         power = self.power
         return self.atoms.correlate(self.latest(alpha), power.shape[2]) * power[:, None, None]
 
     def latest(self, alpha: Tensor) -> Tensor:
-        """α [B, R, n] as it bears on the last slot, on the rows of `atoms`."""
         return self._mixed(alpha, (self.kernel[:, -1] * self.live)[..., None])[:, :, 0]
 
     def evidence(self, alpha: Tensor) -> Evidence:
-        """Averaged over the user's R antennas."""
         delays, antennas = self.power.shape[2], alpha.shape[1]
         modes = self._mixed(alpha, self.root * self.live[..., None])
         each = (abs2(self.atoms.correlate(x, delays)).sum((1, 2)) for x in modes.unbind(2))
@@ -116,29 +163,6 @@ class Posterior(ABC):
     def _among_live(self, kernel: Tensor) -> Tensor:
         return kernel * (self.live[:, :, None] & self.live[:, None])
 
-    @property
-    def root(self) -> Tensor:
-        """[B, S, S]; times its transpose it is K."""
-        values, vectors = torch.linalg.eigh(self.kernel)
-        return vectors * values.clamp(min=0).sqrt()[:, None]
-
-    @cached_property
-    def halves(self) -> list["Posterior"]:
-        """Of one slot: the models of the lower and of the upper half of its pilots, each alone."""
-        parts = zip(self.subcarriers.chunk(2), self.symbols.chunk(2), strict=True)
-        return [
-            Stacked(self.atoms.grid, History.of(symbols.new_ones(1, 1, len(index)), index, symbols))
-            for index, symbols in parts
-        ]
-
-    def solver(self) -> Callable[[Tensor], Tensor]:
-        """`solve` as it is now, whatever is assumed later."""
-        return copy.copy(self).solve
-
-    @abstractmethod
-    def solve(self, y: Tensor) -> Tensor:
-        """C⁻¹y for y [B, any, n]."""
-
     @abstractmethod
     def _prepare(self, covariance: Tensor) -> None: ...
 
@@ -161,18 +185,34 @@ class Posterior(ABC):
         """J sums over the slots with `weights` [B, S, J]: [B, R, J, rows of `atoms`]."""
 
 
-class Stacked(Posterior):
+class Stacked(Dense):
     """One Cholesky factorisation over all the pilots."""
 
+    _covariance: Tensor
+    _lower: Tensor
     _known_inverse: Tensor | None
 
     def __init__(self, grid: Grid, history: History) -> None:
         subcarriers, order = history.subcarriers.sort(stable=True)
         super().__init__(history, Atoms(grid, subcarriers, history.symbols[order]), order)
 
+    @cached_property
+    def halves(self) -> list["Posterior"]:
+        """Of one slot: the models of the lower and of the upper half of its pilots, each alone."""
+        parts = zip(self.subcarriers.chunk(2), self.symbols.chunk(2), strict=True)
+        return [
+            Stacked(self.atoms.grid, History.of(symbols.new_ones(1, 1, len(index)), index, symbols))
+            for index, symbols in parts
+        ]
+
     def solve(self, y: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self._lower, y.mT, upper=False)
         return torch.linalg.solve_triangular(self._lower.mH, half, upper=True).mT
+
+    def rescale(self, factor: Tensor) -> None:
+        each = factor[:, None, None]
+        self.power, self.noise, self._known_inverse = self.power * each, self.noise * factor, None
+        self._covariance, self._lower = self._covariance * each, self._lower * each.sqrt()
 
     def _prepare(self, covariance: Tensor) -> None:
         self._covariance = covariance
@@ -220,7 +260,7 @@ class Stacked(Posterior):
         return alpha[:, :, None] * weights[:, self.slot].mT[:, None]
 
 
-class Repeated(Posterior):
+class Repeated(Dense):
     """The same pilots in every slot: C is a Kronecker product, diagonal in its factors' bases."""
 
     def __init__(self, grid: Grid, history: History) -> None:
@@ -258,8 +298,3 @@ class Repeated(Posterior):
 
     def _mixed(self, alpha: Tensor, weights: Tensor) -> Tensor:
         return weights.mT[:, None].to(alpha.dtype) @ alpha.unflatten(2, (weights.shape[1], -1))
-
-
-def posterior_of(grid: Grid, history: History) -> Posterior:
-    """The form that suits the history."""
-    return (Repeated if history.repeats else Stacked)(grid, history)

@@ -61,6 +61,21 @@ class AngleDelayState(NamedTuple):
     history: History
     pilot_level: Tensor
 
+    @property
+    def powers(self) -> Tensor:
+        """The learned variance of each plane wave's gain, [B users, A angles, 2N delays].
+
+        Delays count half samples from zero, and wrap round. For a panel of C columns and R rows,
+        angle c·2R + r turns the phase by -πc/C from column to column and by -πr/R from row to
+        row; a side with one element has one step.
+        """
+        belief = self.belief
+        steps = torch.arange(belief.power.shape[2], device=belief.power.device)
+        power = belief.power.take_along_dim(
+            (steps - 2 * belief.start[:, None, None]) % len(steps), 2
+        )
+        return power * belief.scale.square()[:, None, None]
+
 
 class Outcome(NamedTuple):
     """A slot's response [B, R, M, N] and expected error [B], in units of the belief's scale."""

@@ -93,6 +93,8 @@ class Tracker(RecursiveEstimator[TrackerState]):
         gram = check_pilots(y, theta).beam_gram
         if state is None:
             state = TrackerState.cold(len(y), theta.num_taps, gram.beams)
+        kind = type(state).__name__
+        require(isinstance(state, TrackerState), f"the tracker cannot go on from a state {kind}")
         shape = (len(y), theta.num_taps, theta.num_antennas)
         require(
             (state.mean.shape, state.mean.dtype, state.mean.device) == (shape, y.dtype, y.device),

@@ -4,14 +4,15 @@ import torch
 from torch import Tensor
 
 from torchcsi.channels.multipath import delayed
+from torchcsi.estimators.offgrid import powers
 from torchcsi.estimators.offgrid.directions import directionality
 from torchcsi.estimators.offgrid.error import expected_error
 from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.motion import first_doppler, likelier_doppler, time_kernel
-from torchcsi.estimators.offgrid.posterior import Posterior
-from torchcsi.estimators.offgrid.powers import ROUNDS, PowerRule, Prior
+from torchcsi.estimators.offgrid.posterior import Dense, Posterior
+from torchcsi.estimators.offgrid.powers import PowerGrid, Prior, ascend, where_users
 from torchcsi.estimators.offgrid.state import Belief, Outcome, on_circle
-from torchcsi.estimators.offgrid.window import Window, tap_levels, widened
+from torchcsi.estimators.offgrid.window import Window, tap_evidence, widened
 from torchcsi.estimators.offsets import Offset, find_offset, refined
 from torchcsi.tensors import abs2
 
@@ -24,7 +25,7 @@ _TIMED = 2.0  # nats that a timing must gain, for it is picked among many
 _CLEAR_DIRECTIONS = 1.7  # higher than in a first slot, for estimated gains look peaked anyway
 
 
-class LaterSlot:
+class TrackedSlot:
     """The newest slot of `history` for B users who were believed to be `past`.
 
     `noise` [B] is σ² where it is known.
@@ -37,7 +38,7 @@ class LaterSlot:
         self.grid, self.window = posterior.atoms.grid, Window(past.start, past.width)
         self.newest = history.slot == history.num_slots - 1
         repeats = len(history.slot) / len(posterior.atoms.subcarriers)
-        self.rule = PowerRule(self.grid, posterior.atoms.energy * repeats)
+        self.powers = PowerGrid(self.grid, posterior.atoms.energy * repeats)
         self.unseen = self._newly_lit()
 
     def fit(self, num_taps: int, period: int) -> tuple[Outcome, Tensor, Tensor]:
@@ -49,7 +50,7 @@ class LaterSlot:
             # Paths that fade at speed can mimic a timing; only the model can tell.
             offset = offset.where(self._cost(offset) + _TIMED < self._cost(untimed), untimed)
         moved = self._aligned(offset)
-        if (jittery := jitter > _JITTERY).any():
+        if (jittery := jitter > _JITTERY).any() and self.history.num_slots > 1:
             layout = (posterior.slot, posterior.subcarriers, size, self.history.num_slots)
             better, rest = refined(moved, posterior.solve, *layout)
             moved, rest = better.where(jittery[:, None, None], moved), rest.where(jittery)
@@ -57,8 +58,7 @@ class LaterSlot:
         y = torch.empty_like(moved)
         y[..., posterior.order] = posterior.advanced(moved, -past.start)
         surprised = self._surprised(moved)
-        for _ in range(self._rounds()):
-            prior, doppler = self._learn(moved, prior, doppler)
+        prior, doppler = self._learn(moved, prior, doppler)
 
         alpha = posterior.solve(moved)
         gains = posterior.gains(alpha)
@@ -66,7 +66,7 @@ class LaterSlot:
         # Few pilots hide directions and weak paths from one slot; several slots reveal them.
         beams = abs2(gains[:, :, :, self.grid.orthogonal]).flatten(1, 3).mT
         flat = past.flat & (directionality(beams) < _CLEAR_DIRECTIONS)
-        wider = widened(self.window, tap_levels(posterior.atoms, posterior.latest(alpha)), period)
+        wider = widened(self.window, tap_evidence(posterior.atoms, posterior.latest(alpha)), period)
         power = self._in(wider, prior)
         belief = Belief(past.scale, *wider, power, prior.noise, flat, doppler, jitter, response)
         factor = offset.factor(torch.arange(size, device=y.device), size)[:, None, None]
@@ -75,7 +75,7 @@ class LaterSlot:
 
     def _rounds(self) -> int:
         if self.unseen.any():
-            return ROUNDS
+            return powers.COLD_ROUNDS
         return 2 if len(self.history.slot) <= _FEW_PILOTS else 1
 
     def _assume_the_past(self, y: Tensor) -> tuple[Prior, Tensor]:
@@ -84,12 +84,13 @@ class LaterSlot:
         # Nothing is known of angles that only the newest pilots light, nor of how they move.
         power = past.power[..., : self.window.inside.shape[2]]
         power = torch.where(self.unseen[:, None], power.maximum(power.mean(1, keepdim=True)), power)
-        self.posterior.assume(power, past.noise, live)
+        noise = past.noise if self.noise is None else self.noise
+        self.posterior.assume(power, noise, live)
         doppler = past.doppler
         if (unknown := (doppler == 0) & self._shows_motion).any():
             doppler = first_doppler(self.posterior, y).where(unknown, doppler)
         self.posterior.factor(time_kernel(doppler, live.shape[1]))
-        return Prior(power, past.noise, past.flat), doppler
+        return Prior(power, noise, past.flat), doppler
 
     @property
     def _shows_motion(self) -> Tensor:
@@ -101,17 +102,20 @@ class LaterSlot:
         return (excess > _SURPRISE * self.newest.sum()) & live[:, -1] & ~self.unseen.any()
 
     def _learn(self, y: Tensor, prior: Prior, doppler: Tensor) -> tuple[Prior, Tensor]:
-        """One round on the powers, the noise and the Doppler. A lost slot changes nothing."""
-        posterior, live = self.posterior, self.history.live
-        alpha, heard = posterior.solve(y), live[:, -1]
-        learned = self.rule.update(prior, posterior.evidence(alpha), self.window.inside, None)
-        if (moving := heard & self._shows_motion).any():
-            doppler = likelier_doppler(posterior, alpha, doppler).where(moving, doppler)
-        power = learned.power.where(heard[:, None, None], prior.power)
-        noise = learned.noise.where(heard, prior.noise) if self.noise is None else self.noise
-        posterior.assume(power, noise, live)
-        posterior.factor(time_kernel(doppler, live.shape[1]))
-        return Prior(power, noise, prior.flat), doppler
+        """Learn the Doppler, then the powers and the noise. A lost slot changes nothing."""
+        posterior, heard = self.posterior, self.history.live[:, -1]
+        if isinstance(posterior, Dense) and (moving := heard & self._shows_motion).any():
+            doppler = likelier_doppler(posterior, posterior.solve(y), doppler).where(
+                moving, doppler
+            )
+            posterior.factor(time_kernel(doppler, self.history.num_slots))
+        steps = (self.window.inside, powers.REFINING, self._rounds(), self.noise is None)
+        learned, _ = ascend(posterior, self.powers, y, prior, *steps)
+        if heard.all():
+            return learned, doppler
+        learned = where_users(heard, learned, prior)
+        posterior.reassume(learned.power, learned.noise)
+        return learned, doppler
 
     def _in(self, wider: Window, prior: Prior) -> Tensor:
         """The powers [B, A, 2N] counted from the start of a `wider` window."""
@@ -119,7 +123,7 @@ class LaterSlot:
         pairs = zip(on_circle(prior.power, self.grid), shifts, strict=True)
         power = torch.stack([x.roll(2 * taps, 1) for x, taps in pairs])
         within = power[..., : inside.shape[2]]
-        within.copy_(within.where(within > 0, self.rule.floored(within, prior.noise, inside)))
+        within.copy_(within.where(within > 0, self.powers.floored(within, prior.noise, inside)))
         return power
 
     def _offsets(self, reach: int) -> tuple[Offset, Offset, Tensor]:

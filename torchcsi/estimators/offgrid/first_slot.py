@@ -1,0 +1,177 @@
+"""A user's first slot: which window of delays, and which powers in it, explain the pilots best."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsi.channels.multipath import delayed
+from torchcsi.estimators.offgrid import powers
+from torchcsi.estimators.offgrid.directions import directionality
+from torchcsi.estimators.offgrid.error import expected_error
+from torchcsi.estimators.offgrid.iterative import MeanField
+from torchcsi.estimators.offgrid.posterior import Posterior
+from torchcsi.estimators.offgrid.powers import FIRST_NOISE, PowerGrid, Prior, Rule, ascend
+from torchcsi.estimators.offgrid.state import Belief, Outcome, on_circle
+from torchcsi.estimators.offgrid.window import (
+    Window,
+    candidates,
+    search_cost,
+    tap_evidence,
+    widened,
+)
+from torchcsi.tensors import abs2, put, rows_where, take
+
+# Powers that differ between angles fit more noise than equal ones. They must gain so many nats
+# for each pilot that their atoms take up, as in Akaike's criterion.
+_ANGLES_PRICE = 0.4
+_CHANCE_GAIN = 0.42  # nats a pilot that equal powers gain over white noise at 0 dB SNR
+
+Network = Callable[[Posterior, Tensor, Tensor, Tensor | None], tuple[Prior, Tensor]]
+"""(posterior, y [B, R, P] of unit power, inside [B, 1, D], σ² [B] if known) to a prior and α.
+
+It leaves the posterior factored under that prior, of which only the ratio γ/σ² need be right.
+"""
+
+
+@dataclass(frozen=True)
+class FirstSlot:
+    """Fits y [B, R, P] of unit power, whose root mean square was `scale` [B].
+
+    Attributes:
+        noise: σ² [B], where it is known.
+        network: gives the powers to start from; else the matched filter does.
+        given: a caller's powers [B, A, 2N] from delay zero on, which take the place of both.
+    """
+
+    posterior: Posterior
+    y: Tensor
+    scale: Tensor
+    noise: Tensor | None
+    network: Network | None
+    given: Tensor | None = None
+
+    def fit(self, num_taps: int, period: int) -> Outcome:
+        """In the hinted window, then in its rival, then in one that takes in what is left over."""
+        size, everyone = self.posterior.atoms.grid.num_subcarriers, self._everyone
+        hinted, rival = candidates(self._evidence(), num_taps, period)
+        best = self._fit_in(hinted, everyone)
+
+        def consider(window: Window, differs: Tensor) -> None:
+            if len(rows := rows_where(differs)):
+                found = self._fit_in(take(window, rows), rows)
+                better = rows_where(found.cost + search_cost(size) < best.cost[rows])
+                put(best, rows[better], take(found, better))
+
+        consider(rival, rival.start != hinted.start)
+        window = Window(best.outcome.belief.start, best.outcome.belief.width)
+        wider = widened(window, best.left_over, period)
+        consider(wider, wider.width > window.width)
+        return best.outcome
+
+    def differentiable_response(self, num_taps: int, period: int) -> Tensor:
+        """The network's own estimate [B, R, M, N], in the window that the evidence favours."""
+        assert self.network is not None
+        _, window = candidates(self._evidence(), num_taps, period)
+        y = self.posterior.advanced(self.y, window.start)
+        _, alpha = self.network(self.posterior, y, window.inside, self.noise)
+        return self._response(alpha, window)
+
+    @property
+    def _everyone(self) -> Tensor:
+        return torch.arange(len(self.y), device=self.y.device)
+
+    def _evidence(self) -> Tensor:
+        evidence = tap_evidence(self.posterior.atoms, self.y)
+        if self.given is None:
+            return evidence
+        # Given powers count as the evidence that the pilots would give of such paths.
+        profile = self.given.sum(1).unflatten(1, (-1, 2)).sum(2)
+        return evidence + self.y.shape[2] * profile / profile.sum(1, keepdim=True).clamp(min=1e-30)
+
+    def _response(self, alpha: Tensor, window: Window) -> Tensor:
+        band = self.posterior.atoms.grid.to_band(self.posterior.gains(alpha))
+        return delayed(band, window.start[:, None, None])
+
+    def _fit_in(self, window: Window, rows: Tensor) -> "_Fit":
+        posterior, atoms = self.posterior, self.posterior.atoms
+        y = posterior.advanced(self.y[rows], window.start)
+        noise = None if self.noise is None else self.noise[rows]
+        prior, cost = self._learn(
+            y, window, noise, None if self.given is None else self.given[rows]
+        )
+        alpha = posterior.solve(y)
+        response, left_over = self._response(alpha, window), tap_evidence(atoms, alpha)
+        zero, power = torch.zeros_like(cost), on_circle(prior.power, atoms.grid)
+        place = (window.start.clone(), window.width.clone())
+        belief = Belief(
+            self.scale[rows], *place, power, prior.noise, prior.flat, zero, zero.clone(), response
+        )
+        return _Fit(Outcome(belief, response, expected_error(posterior)), cost, left_over)
+
+    def _learn(
+        self, y: Tensor, window: Window, noise: Tensor | None, given: Tensor | None
+    ) -> tuple[Prior, Tensor]:
+        """Powers by angle, or equal ones where those explain the pilots as well; and their cost."""
+        posterior, atoms, inside = self.posterior, self.posterior.atoms, window.inside
+        grid, count = PowerGrid(atoms.grid, atoms.energy), y.shape[2]
+        each = abs2(atoms.correlate(y, inside.shape[2])) / atoms.energy
+
+        def climb(prior: Prior, rows: Tensor | slice, rule: Rule) -> tuple[Prior, Tensor]:
+            if noise is not None:
+                prior = prior._replace(noise=noise[rows])
+            posterior.assume_one_slot(prior.power, prior.noise)
+            steps = (inside[rows], rule, powers.COLD_ROUNDS, noise is None)
+            return ascend(posterior, grid, y[rows], prior, *steps)
+
+        if given is not None:
+            prior, cost = climb(
+                _in_window(given, window, grid, count), slice(None), powers.REFINING
+            )
+        elif self.network is None:
+            start = grid.start(each.mean((1, 2)), inside, False, count)
+            prior, cost = climb(start, slice(None), powers.FROM_COLD)
+        else:
+            prior, _ = self.network(posterior, y, inside, noise)
+            if noise is None:
+                posterior.rescale(posterior.cost(y)[1] / y[0].numel())
+                prior = Prior(posterior.power, posterior.noise, prior.flat)
+            prior, cost = ascend(
+                posterior, grid, y, prior, inside, powers.REFINING, 1, noise is None
+            )
+
+        beams = (each[:, :, :, atoms.grid.orthogonal] * inside[:, None, None]).flatten(1, 3).mT
+        if len(unclear := rows_where(directionality(beams) < 1)):
+            start = grid.start(each[unclear].mean((1, 2)), inside[unclear], True, count)
+            level, level_cost = climb(start, unclear, powers.FROM_COLD)
+            taken = MeanField.of(atoms, prior.power[unclear], prior.noise[unclear]).taken
+            margin = _ANGLES_PRICE * taken.sum((1, 2))
+            # Equal powers earn the margin only where they beat white noise, which costs a nat a
+            # value. But an undescribed array is taken for a line, whose angles may mean nothing.
+            if atoms.grid.array.columns < atoms.grid.array.num_ports:
+                margin = margin.minimum(y[0].numel() - level_cost - _CHANCE_GAIN * count)
+            better = rows_where(level_cost - margin < cost[unclear])
+            put(prior, unclear[better], take(level, better))
+            cost[unclear[better]] = (level_cost - margin)[better]
+            posterior.assume_one_slot(prior.power, prior.noise)
+        return prior, cost
+
+
+class _Fit(NamedTuple):
+    """In one window: its negative log likelihood [B], and each tap's evidence [B, N] in α."""
+
+    outcome: Outcome
+    cost: Tensor
+    left_over: Tensor
+
+
+def _in_window(given: Tensor, window: Window, grid: PowerGrid, pilots: int) -> Prior:
+    """A caller's powers [B, A, 2N] as a prior for y of unit power."""
+    inside = window.inside
+    steps = 2 * window.start[:, None, None] + torch.arange(inside.shape[2], device=given.device)
+    power = given.take_along_dim(steps % given.shape[2], 2)
+    power = grid.shared_out((power + 1e-30).log(), inside, pilots)
+    noise = torch.full_like(power[:, 0, 0], FIRST_NOISE)
+    return Prior(grid.floored(power, noise, inside), noise, torch.zeros_like(noise).bool())
