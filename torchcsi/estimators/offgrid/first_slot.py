@@ -133,6 +133,12 @@ class FirstSlot:
         elif self.network is None:
             start = grid.start(each.mean((1, 2)), inside, False, count)
             prior, cost = climb(start, slice(None), powers.FROM_COLD)
+            # Where the noise has risen, the first steps took some of it for paths.
+            if noise is None and len(risen := rows_where(prior.noise > FIRST_NOISE)):
+                again = take(start._replace(noise=prior.noise), risen)
+                again, cost[risen] = climb(again, risen, powers.FROM_COLD)
+                put(prior, risen, again)
+                posterior.assume_one_slot(prior.power, prior.noise)
         else:
             prior, _ = self.network(posterior, y, inside, noise)
             if noise is None:

@@ -44,12 +44,11 @@ class Rule(NamedTuple):
 REFINING = Rule(relaxation=1.2, marginal=0.4, shrink=0.4, lift=0.4)
 """For powers that are nearly right: the network's, a caller's, or those of earlier slots."""
 
-FROM_COLD = REFINING._replace(relaxation=1.5, loud_lift=4.0)
+FROM_COLD = Rule(relaxation=1.5, marginal=0.4, shrink=0.6, lift=0.7, loud_lift=4.0)
 """For the matched filter's powers, which are far off and have fitted the noise."""
 
 SHARPENING = 2.0  # the exponent on the matched filter's energy, which gives the first powers
 COLD_ROUNDS = 7
-COLD_NOISE = 0.2  # share of the received power; it falls more readily than it rises
 
 
 class Prior(NamedTuple):
@@ -88,7 +87,7 @@ class PowerGrid:
             product = delay.square().expand_as(matched)
         else:
             product = self.pool(matched) * (matched * inside).sum(2, keepdim=True) * envelope(delay)
-        noise = torch.full_like(matched[:, 0, 0], COLD_NOISE)
+        noise = torch.full_like(matched[:, 0, 0], FIRST_NOISE)
         power = self.shared_out(SHARPENING * product.log(), inside, pilots)
         return Prior(power, noise, torch.full_like(noise, flat, dtype=torch.bool))
 
