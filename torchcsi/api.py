@@ -21,11 +21,13 @@ from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.prediction import ChannelPredictor
 from torchcsi.estimators.tracking.state import TrackerState
 from torchcsi.estimators.tracking.tracker import Tracker
+from torchcsi.feedback.codebooks.config import Report, ReportConfig
 from torchcsi.feedback.codec import Codec
 from torchcsi.feedback.directions import subband_directions
 from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.schemes import Acquisition, conventional, differential, joint
 from torchcsi.feedback.streams import Decoder, Encoder
+from torchcsi.feedback.subbands import BandwidthPart
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.state import load_tracker_state, save_tracker_state
 from torchcsi.io.user_files.channel_file import ChannelFile
@@ -45,6 +47,7 @@ __all__ = [
     "AngleDelay",
     "AntennaArray",
     "Auto",
+    "BandwidthPart",
     "ChannelFile",
     "ChannelPredictor",
     "CoSaMP",
@@ -68,6 +71,8 @@ __all__ = [
     "PilotOperator",
     "Pilots",
     "RecoveryWarning",
+    "Report",
+    "ReportConfig",
     "Results",
     "SCoSaMP",
     "Tracker",

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from problems import close, plane_waves, rng
 
 import torchcsi as tc
-from torchcsi.feedback.codebooks.etype2_report import Format
 
 AXES = ("--axes", "batch,slot,antenna,subcarrier", "--array", "2x4x2", "--subbands", 6)
 
@@ -28,7 +27,7 @@ def test_directions_are_the_dominant_eigenvectors():
 
 
 def test_etype2_has_the_standards_bit_counts():
-    found = [Format(tc.AntennaArray(2, 8, 2), 13, n).length for n in range(1, 9)]
+    found = [tc.Encoder(f"etype2-{n}", "2x8x2", 13).bits for n in range(1, 9)]
     assert found == [62, 91, 111, 168, 225, 279, 243, 328]
 
 
@@ -67,14 +66,14 @@ def test_another_process_decodes_a_file_and_altered_ones_are_refused(run, refuse
     np.save(tmp_path / "h.npy", response.numpy())
     flags = ("encode", tmp_path / "h.npy", *AXES, "--ahead", 1, "--out", reports)
     assert "needs at least" in refused(*flags, "--bits", 10)
-    assert "no codebook" in refused(*flags, "--array", "2x8x1")
     run(*flags, "--bits", 60)
     command = [sys.executable, "-m", "torchcsi", "decode", reports, "--out", out]
     subprocess.run(command, check=True, timeout=200, env=os.environ | {"OMP_NUM_THREADS": "3"})
-    encoder, found = tc.Encoder("predictive", "2x4x2", 6, 60, ahead=1), np.load(out)["direction"]
+    decoder, found = tc.Decoder("predictive", "2x4x2", 6, 60), np.load(out)["direction"]
     for t in range(40):
-        encoder.step(response[:, t])
-        close(found[:, t], encoder.reconstruction, 1e-6)
+        direction = decoder.step(torch.from_numpy(np.load(reports)["bits"][:, t]))
+        close(found[:, t], direction, 1e-6)
+    assert tc.sgcs(direction, tc.subband_directions(response[:, -1], 6)).min() > 0.8
     stored = dict(np.load(reports))
     stored["bits"][0, 5, 7] ^= 1
     np.savez(reports, **stored)

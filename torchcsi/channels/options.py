@@ -5,6 +5,7 @@ from dataclasses import dataclass
 NUM_SUBCARRIERS = 2048
 NUM_ANTENNAS = 32
 NUM_TAPS = 64
+BLOCK = 12  # subcarriers in a resource block
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +30,8 @@ class ModelOptions:
     """M: 32, or the array's, or the file's."""
     user_antennas: int = 1
     """Antennas of a user; in a file they are consecutive channels, or the axis receive."""
+    user_polarisations: int = 1
+    """3GPP channels: with 2, a user's antennas are cross-polarised pairs."""
     slot_seconds: float = 0.5e-3
     """Slot length."""
     activity: float = 0.1

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray, as_array, fitting_array
 from torchcsi.channels.markov import MarkovChannel
 from torchcsi.channels.options import (
+    BLOCK,
     NUM_ANTENNAS,
     NUM_SUBCARRIERS,
     NUM_TAPS,
@@ -28,6 +29,8 @@ class Scenario:
         symbols_a_slot: OFDM symbols, against which a net rate counts the pilots.
         nulls: [N], true where a subcarrier carries nothing; None if all are in use.
         notes: how a file was read, where that was not spelled out.
+        spacing: the subcarriers that each of the N values stands for.
+        holds_directions: whether each value is a subband's direction, and no channel.
     """
 
     name: str
@@ -38,6 +41,8 @@ class Scenario:
     symbols_a_slot: float
     nulls: Tensor | None = None
     notes: tuple[str, ...] = ()
+    spacing: int = 1
+    holds_directions: bool = False
 
     def __post_init__(self) -> None:
         require_sizes(self.num_subcarriers, self.num_antennas, self.num_taps)
@@ -50,6 +55,16 @@ class Scenario:
     @property
     def user_antennas(self) -> int:
         return self.source.user_antennas
+
+    @property
+    def blocks(self) -> float:
+        """The band's resource blocks."""
+        return self.num_subcarriers * self.spacing / BLOCK
+
+    @property
+    def values_a_block(self) -> int:
+        """Of the N, in a resource block; at least one."""
+        return max(1, BLOCK // self.spacing)
 
     @property
     def store(self) -> Store | None:
@@ -165,6 +180,7 @@ def model_scenario(
             model=model.lower(),
             array=array,
             user_antennas=options.user_antennas,
+            user_polarisations=options.user_polarisations,
             num_subcarriers=size,
             subcarrier_spacing=band.subcarrier_spacing,
             carrier_hz=options.carrier_hz,

@@ -9,7 +9,7 @@ from torchcsi.tensors import abs2
 _STRONGEST_TAPS = 8  # of each channel; weaker ones mix many paths
 _CLEARLY = 0.03  # by how much a shape must beat a simpler one
 _SEAM = 0.6  # share of neighbours' agreement that is left across a column's or polarisation's end
-_PLANE_WAVE = 0.55  # of the energy in one beam; independent antennas reach about a quarter
+PLANE_WAVE = 0.55  # of the energy in one beam; independent antennas reach about a quarter
 
 
 def likeliest_array(response: Tensor) -> AntennaArray | None:
@@ -19,10 +19,8 @@ def likeliest_array(response: Tensor) -> AntennaArray | None:
     fewer free numbers win a tie. A smaller aperture always holds more of a spread cluster in one
     beam, so the ports must also show a break wherever the shape has one.
     """
-    taps = torch.fft.ifft(response).mT
-    strongest = abs2(taps).sum(2).topk(min(_STRONGEST_TAPS, taps.shape[1])).indices
-    taps, ports = taps.take_along_dim(strongest[..., None], 1).flatten(0, 1), response.shape[1]
-    best, score = None, _PLANE_WAVE
+    taps, ports = strongest_taps(response), response.shape[1]
+    best, score = None, PLANE_WAVE
     for polarisations in (1, 2):
         for rows in range(1, ports + 1):
             columns, rest = divmod(ports, rows * polarisations)
@@ -32,12 +30,24 @@ def likeliest_array(response: Tensor) -> AntennaArray | None:
                 polarisations > 1 and not _has_seams(taps, rows, ports // 2)
             ):
                 continue
-            panel = taps.unflatten(1, (polarisations, columns, rows))
-            beams = abs2(torch.fft.fft2(panel, (4 * columns, 4 * rows))).sum(1)
-            share = float(beams.amax((1, 2)).sum() / (rows * columns * abs2(taps).sum()))
-            if share > score + _CLEARLY:
-                best, score = AntennaArray(rows, columns, polarisations), share
+            array = AntennaArray(rows, columns, polarisations)
+            if (share := beam_share(taps, array)) > score + _CLEARLY:
+                best, score = array, share
     return best
+
+
+def strongest_taps(response: Tensor) -> Tensor:
+    """Each channel's strongest taps, from [n, M, N] to [taps, M]."""
+    taps = torch.fft.ifft(response).mT
+    strongest = abs2(taps).sum(2).topk(min(_STRONGEST_TAPS, taps.shape[1])).indices
+    return taps.take_along_dim(strongest[..., None], 1).flatten(0, 1)
+
+
+def beam_share(taps: Tensor, array: AntennaArray) -> float:
+    """The share of the energy of `taps` [n, M] that lies in each one's strongest beam."""
+    panel = taps.unflatten(1, (array.polarisations, array.columns, array.rows))
+    beams = abs2(torch.fft.fft2(panel, (4 * array.columns, 4 * array.rows))).sum(1)
+    return float(beams.amax((1, 2)).sum() / (array.rows * array.columns * abs2(taps).sum() + 1e-30))
 
 
 def _has_seams(taps: Tensor, step: int, run: int) -> bool:

@@ -16,6 +16,7 @@ from torchcsi.checks import missing_extra, require, require_range
 MODELS = (*(f"{kind}-{letter}" for kind in ("cdl", "tdl") for letter in "abcde"), "uma", "umi")
 
 _AT_ONCE = 16  # Sionna holds every ray of every antenna and slot in memory
+_FASTEST_INDOORS = 4.0  # m/s, or 14 km/h
 _FADES = 200  # samples of a path's gains, ten for each of its 20 rays
 
 
@@ -27,23 +28,28 @@ class SionnaSource:
         model: one of `MODELS`.
         array: one polarisation is vertical, two are slanted by ±45°.
         user_antennas: in a line, half a wavelength apart.
+        user_polarisations: with two, they are cross-polarised pairs.
         num_subcarriers: N.
         subcarrier_spacing: in Hz.
         carrier_hz: carrier frequency in Hz.
         delay_spread: in seconds; UMa and UMi draw their own.
         speed: of the users, in m/s.
         slot_seconds: slot length in seconds.
+        outdoors: whether all of UMa's and UMi's users are; by default those who drive. Of the
+            others, four in five are indoors.
     """
 
     model: str
     array: AntennaArray = AntennaArray(1, 32)
     user_antennas: int = 1
+    user_polarisations: int = 1
     num_subcarriers: int = 2048
     subcarrier_spacing: float = 15e3
     carrier_hz: float = 2.1e9
     delay_spread: float = 100e-9
     speed: float = 3.3
     slot_seconds: float = 0.5e-3
+    outdoors: bool | None = None
 
     power = 1.0
     size = None
@@ -52,8 +58,16 @@ class SionnaSource:
         require(self.model in MODELS, f"unknown channel {self.model!r}; known: {', '.join(MODELS)}")
         require_range("carrier_hz", self.carrier_hz, 0.5e9, 100e9)
         require_range("delay_spread", self.delay_spread, 0)
+        require(
+            self.user_polarisations in (1, 2) and self.user_antennas % self.user_polarisations == 0,
+            "user_polarisations is 1, or 2 with an even number of user_antennas",
+        )
         require_range("speed", self.speed, 0)
         require_range("slot_seconds", self.slot_seconds, 1e-9)
+
+    @property
+    def all_outdoors(self) -> bool:
+        return self.speed > _FASTEST_INDOORS if self.outdoors is None else self.outdoors
 
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
         """Responses [count, num_slots, R, M, N], each user's scaled to unit mean power."""
@@ -69,7 +83,7 @@ class SionnaSource:
         `generator` must be in the state in which `draw` got it. The same rays are followed for
         a long time, over which their phases part. The scale is arbitrary.
         """
-        fading = replace(self, speed=30.0, slot_seconds=0.05)
+        fading = replace(self, speed=30.0, slot_seconds=0.05, outdoors=self.all_outdoors)
         found: list[tuple[Tensor, Tensor]] = []
         for gains, delays in fading._runs(count, _FADES, generator):  # noqa: SLF001
             gains = gains[:, 1:] / gains.abs().amax((1, 2, 3), keepdim=True)
@@ -96,7 +110,7 @@ class SionnaSource:
     def paths(self, count: int, num_slots: int, generator: torch.Generator) -> tuple[Tensor, ...]:
         """Sionna's gains `a` and delays `tau`; see `sionna_paths` for their axes."""
         seed = int(torch.randint(2**62, (), generator=generator))
-        with torch.random.fork_rng(devices=[]), _seeded_sionna(seed) as channel:
+        with torch.random.fork_rng(devices=[]), seeded_sionna(seed) as channel:
             return self._sample(channel, count, num_slots)
 
     def _sample(self, channel: Any, count: int, num_slots: int) -> tuple[Tensor, ...]:
@@ -107,23 +121,24 @@ class SionnaSource:
             sizes = {"num_tx_ant": self.array.num_ports, "num_rx_ant": self.user_antennas}
             tdl = models.TDL(letter, self.delay_spread, carrier, **sizes, **speeds)
             return tdl(count, num_slots, rate)
-        user = models.AntennaArray(1, self.user_antennas, "single", "V", "omni", carrier)
+        pairs = ("single", "V") if self.user_polarisations == 1 else ("dual", "cross")
+        elements = self.user_antennas // self.user_polarisations
+        user = models.AntennaArray(1, elements, *pairs, "omni", carrier)
         station = self.station(models)
         if kind == "CDL":
             cdl = models.CDL(letter, self.delay_spread, carrier, user, station, **speeds)
             return cdl(count, num_slots, rate)
         scenario = models.UMa if kind == "UMA" else models.UMi
         cell = scenario(carrier, "low", user, station, "downlink")
-        cell.set_topology(
-            *channel.gen_single_sector_topology(
-                count, 1, self.model, min_ut_velocity=self.speed, max_ut_velocity=self.speed
-            )
-        )
+        users = {"min_ut_velocity": self.speed, "max_ut_velocity": self.speed}
+        if self.all_outdoors:
+            users["indoor_probability"] = 0.0
+        cell.set_topology(*channel.gen_single_sector_topology(count, 1, self.model, **users))
         return cell(num_slots, rate)
 
 
 @contextmanager
-def _seeded_sionna(seed: int) -> Iterator[Any]:
+def seeded_sionna(seed: int) -> Iterator[Any]:
     """Sionna's channel package, on the CPU; its stream and its device are put back.
 
     Sionna's own `config.seed` would reseed every GPU too.

@@ -22,6 +22,8 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
         "codecs",
         "bits",
         "speeds",
+        "periods",
+        "rank",
         "trials",
         "out",
         "quick",
@@ -46,7 +48,7 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
     num_subcarriers: int | None = None
     """N: 624, or the file's."""
     slot_seconds: float = 5e-3
-    """The time from one report to the next."""
+    """The time from one CSI-RS to the next."""
     out: Path = Path("results")
     """Folder for the results."""
     processes: int | None = None
@@ -74,6 +76,9 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
             not self.channels, "speeds", "a file has its own speed; --channel draws others"
         )
         unused.unless(self.echo_overheads, "echo_bits num_taps", "it needs --echo-overheads")
+        unused.unless(self.rank is None, "echo_bits", "the echo reports no rank")
+        selects = any(name.startswith("port") for name in self.codecs)
+        unused.unless(selects, "window", "it is for --codecs port-selection")
         several = self.channels is None and len(set(self.speeds)) > 1
         advice = "with one speed and --ahead 0, --bits sets the budgets"
         unused.unless(several or self.ahead != 0, "speed_bits", advice)

@@ -17,7 +17,11 @@ _CHANNEL_FLAGS = (
     (("speed",), _CELLS, "it is for 3GPP models; the paper's channel takes --doppler-hz"),
     (("carrier_hz",), _CELLS, "it is for 3GPP models, such as --channel uma"),
     (("delay_spread",), ("cdl", "tdl"), "it is for CDL and TDL models, such as --channel cdl-c"),
-    (("array_spacing",), ("uma", "umi", "cdl"), "it is for --channel uma, umi and cdl-a to cdl-e"),
+    (
+        ("array_spacing", "user_polarisations"),
+        ("uma", "umi", "cdl"),
+        "it is for --channel uma, umi and cdl-a to cdl-e",
+    ),
     (("slot_seconds",), ("paper", *_CELLS, "net"), "it is for models, and for --metrics net_rate"),
     (
         ("subcarrier_spacing",),
@@ -25,7 +29,12 @@ _CHANNEL_FLAGS = (
         "it is for 3GPP models and files of paths",
     ),
     (("link",), ("paths",), "it is for files of paths, which take no --axes"),
-    (set(field_names(FileOptions)) - {"link"}, ("arrays",), "it is for --channels with --axes"),
+    (
+        set(field_names(FileOptions)) - {"link", "port_order", "axes", "variable", "as_stored"},
+        ("arrays",),
+        "it is for --channels with --axes",
+    ),
+    (("port_order", "axes", "variable", "as_stored"), ("arrays", "paths"), "it is for --channels"),
 )
 
 
@@ -64,4 +73,6 @@ class Unused:
 
 def file_kind(flags: Any) -> str:
     """What `for_channels` calls the file that these flags describe."""
-    return "paths" if flags.axes is None and flags.variable is None else "arrays"
+    if flags.axes is None:
+        return "paths" if flags.variable is None else "arrays"
+    return "paths" if "path" in flags.axes.lower() else "arrays"

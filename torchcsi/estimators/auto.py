@@ -136,8 +136,9 @@ class Auto:
         departs = leaves_the_taps(y, theta, estimate.channel)
         small = first.num_antennas * first.num_taps <= _SMALL_PROBLEM
         # Few pilots hide the structure too; then only the failure of the first choice shows.
-        failed = misses[:, slots // 2 :].mean((1, 2)) > _FAILURE * received
-        tried = rows_where(self._by_user((departs | small | failed) & (received > 0)))
+        missed = misses[:, slots // 2 :].mean((1, 2))
+        failed, doubtful = missed > _FAILURE * received, missed > UNEXPLAINED_LIMIT * received
+        tried = rows_where(self._by_user((departs | small | doubtful) & (received > 0)))
         off_grid = torch.zeros_like(failed)
         if len(tried):
             found = self._off_grid(y[tried], theta)
@@ -148,7 +149,8 @@ class Auto:
             favoured = (departs | failed)[tried] | leaves_less
             gain = (misses[tried] - rival)[:, slots // 2 :].mean(1)
             margin = 2 * gain.std(1, correction=0) / gain.shape[1] ** 0.5
-            off_grid[tried] = self._by_user(gain.mean(1) > torch.where(favoured, -margin, margin))
+            wins = gain.mean(1) > torch.where(favoured, -margin, margin)
+            off_grid[tried] = self._by_user(wins | (missed > _NOTHING_FOUND * received)[tried])
         if len(chosen := rows_where(off_grid)):
             better = off_grid[tried]
             misses[chosen] = rival[better]

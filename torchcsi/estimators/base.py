@@ -1,6 +1,7 @@
 """What every estimator returns, and the plumbing that per-slot estimators share."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -69,6 +70,15 @@ def unflatten(estimate: Estimate, leading: Sequence[int]) -> Estimate:
     return combine([estimate], lambda one: one[0].reshape((*leading, *one[0].shape[1:])))
 
 
+def variance_at(variance: Tensor, scale: Tensor) -> Tensor:
+    """The `variance` [B] of values `scale` [B] times as large."""
+    scaled = variance * scale * scale
+    if (scaled.isinf() & variance.isfinite()).any():
+        message = "error_var does not fit single precision; scale y down, or pass complex128"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return scaled
+
+
 def rescale(estimate: Estimate, scale: Tensor) -> Estimate:
     """The estimate [B, ...] of a channel `scale` [B] times as large; reuses its taps' memory."""
 
@@ -80,7 +90,7 @@ def rescale(estimate: Estimate, scale: Tensor) -> Estimate:
         estimate.channel.mul_(amplitude),
         estimate.support,
         estimate.iterations,
-        times(estimate.error_var, scale.square()),
+        None if estimate.error_var is None else variance_at(estimate.error_var, scale),
         times(estimate.noise_var, scale.square()),
         times(estimate.response, amplitude),
     )

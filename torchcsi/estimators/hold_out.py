@@ -41,8 +41,11 @@ class HoldOut:
         self._held_theta, self._used_theta = restricted(self._held), restricted(self._used)
 
     def misses(self, estimator: Estimator, rows: Tensor) -> Tensor:
-        """Squared errors [rows, T, held] in predicting the held pilots."""
+        """Squared errors [rows, T, held] in predicting the held pilots, had those the mean power."""
         y = self.y[rows]
         band = estimator(y.take_along_dim(self._used[None], 2), self._used_theta).band
         predicted = transmit(band.values, self._held_theta, band.in_frequency)
-        return abs2((y.take_along_dim(self._held[None], 2) - predicted) / self._scale[rows])
+        held = y.take_along_dim(self._held[None], 2) / self._scale[rows]
+        # Held pilots that happen to be weak would flatter an estimate of nothing.
+        typical = self.received[rows] / abs2(held).mean(2).clamp(min=1e-30)
+        return abs2(held - predicted / self._scale[rows]) * typical[..., None]

@@ -1,33 +1,64 @@
-"""What a report describes: the strongest direction over the ports in each subband."""
+"""What a report describes: the strongest directions over the ports in each subband."""
 
 import torch
 from torch import Tensor
 
-from torchcsi.checks import require_range
+from torchcsi.checks import require
+from torchcsi.feedback.subbands import Subbands, subband_widths
 from torchcsi.tensors import energy, peak
 
 _SQUARINGS = 8  # the 256th power leaves 1% of a second direction that is within 2% of the first
 
 
-def subband_directions(response: Tensor, num_subbands: int) -> Tensor:
+def subband_directions(response: Tensor, num_subbands: Subbands) -> Tensor:
     """Dominant eigenvectors [..., S subbands, M] of Σ h·hᴴ, from a response [..., M, N].
 
-    They have unit norm, or are zero where the channel is. Subbands are as equal as N allows.
+    They have unit norm, or are zero where the channel is. Subbands are as equal as N allows, or
+    those of a `BandwidthPart`. The precoder for y = H·w is a direction's conjugate.
     """
+    require(
+        isinstance(response, Tensor) and response.ndim >= 2 and response.is_complex(),
+        "the response must be a complex tensor [..., M ports, N subcarriers]",
+    )
     return user_directions(response[..., None, :, :], num_subbands)
 
 
-def user_directions(response: Tensor, num_subbands: int) -> Tensor:
-    """`subband_directions` of [..., R, M, N], with the sum also over a user's R antennas."""
-    require_range("subbands", num_subbands, 1, response.shape[-1])
-    scale = peak(response, 3)[..., None, None, None]
-    parts = (response / scale.where(scale > 0, 1)).tensor_split(num_subbands, -1)
-    matrix = torch.stack([(part @ part.mH).sum(-3) for part in parts], -3)
+def user_directions(response: Tensor, subbands: Subbands) -> Tensor:
+    """`subband_directions` of [..., R, M, N], with the sum also over a user's R antennas.
+
+    Repeated squaring is quicker than `eigh`, and has a gradient everywhere.
+    """
+    matrix = _covariances(response, subbands)
     for _ in range(_SQUARINGS):
         matrix = _unit(matrix, 2)
         matrix = matrix @ matrix
     best = matrix.diagonal(0, -2, -1).real.argmax(-1)
     return _unit(matrix.take_along_dim(best[..., None, None], -1)[..., 0], 1)
+
+
+def user_layers(response: Tensor, subbands: Subbands, rank: int) -> Tensor:
+    """The `rank` strongest eigenvectors [..., layers, S, M] of the same sum, strongest first."""
+    if rank == 1:
+        return user_directions(response, subbands)[..., None, :, :]
+    values, vectors = torch.linalg.eigh(_covariances(response, subbands))
+    vectors = vectors[..., -rank:].flip(-1) * (values[..., -1:, None] > 0)
+    return vectors.movedim(-1, -3)
+
+
+def precoder_of(layers: Tensor) -> Tensor:
+    """Directions [..., layers, S, M] of unit norm as the precoder [..., S, M, layers] for y = H·w.
+
+    Layers of zeros are not in use. The others share the unit power equally.
+    """
+    rank = (layers != 0).flatten(-2).any(-1).sum(-1).clamp(min=1)
+    return layers.conj().resolve_conj().movedim(-3, -1) / rank[..., None, None, None].sqrt()
+
+
+def _covariances(response: Tensor, subbands: Subbands) -> Tensor:
+    scale = peak(response, 3)[..., None, None, None]
+    widths = subband_widths(subbands, response.shape[-1])
+    parts = (response / scale.where(scale > 0, 1)).split(widths, -1)
+    return torch.stack([(part @ part.mH).sum(-3) for part in parts], -3)
 
 
 def _unit(values: Tensor, dims: int) -> Tensor:

@@ -2,27 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.scenario import Scenario
 from torchcsi.checks import require, require_memory, require_range
-from torchcsi.estimators.csi_rs import SPACING
+from torchcsi.feedback.building import allowed_ranks, has_two_parts
 from torchcsi.feedback.codec import Codec
 from torchcsi.feedback.echo.overhead import pilot_count
 from torchcsi.feedback.echo.quantiser import gaussian_step
+from torchcsi.feedback.quality import WITHOUT_SIONNA, has_link_abstraction
 from torchcsi.feedback.registry import CODECS
-from torchcsi.feedback.streams import Encoder
+from torchcsi.feedback.subbands import Subbands, count_subbands
 from torchcsi.io.formats.results_file import ECHO, UNQUANTISED
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.scenarios import Channel, names_a_file, scenario_of
 from torchcsi.jobs.compare import compare
+from torchcsi.jobs.feedback_input import on_used_band, subbands_of
 from torchcsi.options import by_name, records_of
 from torchcsi.reports.results import Results
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sweeps.codecs import CodecMethod
+from torchcsi.sweeps.echo import EchoMethod
 from torchcsi.sweeps.options import FeedbackOptions, Sampling
 from torchcsi.sweeps.plan import Blocks, Plan, Point, metric_specs
 
@@ -60,40 +62,92 @@ def compare_codecs(
             band, array=band.array or "2x8x2", num_subcarriers=band.num_subcarriers or 624
         )
     scenario = scenario_of(channel, band, model, layout)
-    _check(given, scenario)
-    speeds = [None] if scenario.store else list(dict.fromkeys(given.speeds))
-    points = [Point(given.snr, speed=speed) for speed in speeds]
+    file = getattr(scenario.store, "path", None)
     slots, warm_up, ahead = _slots(given, scenario)
     given = replace(given, slots=slots, warm_up=warm_up, ahead=ahead)
+    blocks = max(2, -(-given.trials // _USERS))
+    scenario = on_used_band(scenario, given, blocks * _USERS, range(min(warm_up, slots - 1), slots))
+    sizes = (scenario.num_subcarriers, scenario.spacing, scenario.holds_directions)
+    subbands, given = subbands_of(given, *sizes), _fitted(given, scenario)
+    _check(given, scenario, subbands)
+    speeds = [None] if scenario.store else list(dict.fromkeys(given.speeds))
+    points = [Point(given.snr, speed=speed) for speed in speeds]
+    periods, step = _periods(given, model.slot_seconds), scenario.values_a_block
+    curves = {"bits": points[:1], "speed": points}
+    if len(periods) > 1:
+        curves["period"] = points[:1]
+    methods = _methods(named, given, scenario, periods, len(points) > 1 or ahead > 0)
+    report = f"{count_subbands(subbands)} subbands"
+    if given.rank is not None:
+        report += f", rank {given.rank}"
     plan = Plan(
         command="feedback",
-        description=f"{scenario.name}, {scenario.array}, {given.subbands} subbands",
+        description=f"{scenario.name}, {scenario.array}, {report}",
         scenario=scenario,
-        methods=[*_methods(named, given, scenario, len(points) > 1 or ahead > 0)],
-        curves={"bits": points[:1], "speed": points},
-        metrics=list(dict.fromkeys(["sgcs", "net_rate", *given.metrics])),
+        methods=[*methods],
+        curves=curves,
+        metrics=_metrics(given, scenario),
         sampling=Sampling(trials=given.trials, warm_up=warm_up, seed=given.seed),
-        blocks=Blocks(
-            trials=_USERS,
-            first=max(2, -(-given.trials // _USERS)),
-            by_antenna=False,
-            stream=_STREAM,
-        ),
+        blocks=Blocks(trials=_USERS, first=blocks, by_antenna=False, stream=_STREAM),
         num_slots=slots,
         users=_USERS,
-        subbands=given.subbands,
+        subbands=subbands,
         ahead=ahead,
-        data_subcarriers=slice(SPACING // 2, None, SPACING),
+        data_subcarriers=slice(step // 2, None, step),
     )
-    file = getattr(scenario.store, "path", None)
+    notes = [
+        note
+        for x in methods
+        if x.counted and x.codec not in (ECHO, UNQUANTISED)
+        for note in x.ends(plan)[0].notes
+    ]
+    if given.rank is not None and not has_link_abstraction():
+        notes.append(WITHOUT_SIONNA)
+    plan = replace(plan, scenario=replace(scenario, notes=(*scenario.notes, *dict.fromkeys(notes))))
     settings = {"channel": "uma" if scenario.store else channel, "channels": file}
     settings |= {**vars(typed), **vars(model), **vars(layout), **vars(given)}
+    settings["subbands"] = count_subbands(subbands)
     return compare(
         plan, settings, folder=folder, restart=restart, processes=processes, device=device
     )
 
 
-def _check(options: FeedbackOptions, scenario: Scenario) -> None:
+def _fitted(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
+    """With a rank for all if one codec has it anyway, and no echo where it would not compare."""
+    if options.rank is not None:
+        ranks = allowed_ranks(options.rank, scenario.num_antennas)
+        options = replace(
+            options, rank="auto" if options.rank == "auto" else ",".join(map(str, ranks))
+        )
+        antennas = scenario.user_antennas
+        require(ranks[0] <= antennas, f"rank {ranks[0]} needs --user-antennas {ranks[0]} or more")
+    elif any(name in CODECS and has_two_parts(name, None) for name in options.codecs):
+        options = replace(options, rank="1")
+    if options.rank is not None or scenario.holds_directions or scenario.spacing > 1:
+        typed = options.echo_overheads not in ((), FeedbackOptions.echo_overheads, (0.05,))
+        require(not typed, "the echo needs every subcarrier of a channel, and reports no rank")
+        options = replace(options, echo_overheads=())
+    return options
+
+
+def _periods(options: FeedbackOptions, slot_seconds: float) -> list[int]:
+    """In slots."""
+    slots = [period / 1e3 / slot_seconds for period in options.periods] or [1]
+    require(
+        all(0.5 < x < 1e6 and abs(x - round(x)) < 1e-6 for x in slots),
+        f"--periods are whole numbers of slots, which last {1e3 * slot_seconds:g} ms",
+    )
+    return sorted({round(x) for x in slots})
+
+
+def _metrics(options: FeedbackOptions, scenario: Scenario) -> list[str]:
+    usual = ["sgcs"] if scenario.holds_directions else ["sgcs", "net_rate"]
+    if options.rank is not None and not scenario.holds_directions:
+        usual += ["throughput", "block_errors"] if has_link_abstraction() else ["shannon_rate"]
+    return list(dict.fromkeys([*usual, *options.metrics]))
+
+
+def _check(options: FeedbackOptions, scenario: Scenario, subbands: Subbands) -> None:
     require(not scenario.markov, "the paper's channel has no directions to report")
     require(
         options.codecs and options.bits and options.speeds,
@@ -102,7 +156,8 @@ def _check(options: FeedbackOptions, scenario: Scenario) -> None:
     for speed in options.speeds:
         scenario.at_speed(speed)
     require_range("loss", options.loss, 0, 1)
-    require_range("subbands", options.subbands, 1, scenario.num_subcarriers // SPACING)
+    most = scenario.num_subcarriers // (1 if scenario.holds_directions else scenario.values_a_block)
+    require_range("subbands", count_subbands(subbands), 1, most)
     require_range("the OFDM symbols in a slot", scenario.symbols_a_slot, 1)
     noise_variance(options.snr, 1, 1)
     gaussian_step(options.echo_bits)
@@ -122,33 +177,49 @@ def _slots(options: FeedbackOptions, scenario: Scenario) -> tuple[int, int, int]
         warm_up = max(0, min(most, slots - 1 - (ahead or 0)))
     if ahead is None:
         ahead = 1 if slots - warm_up > 1 else 0
+    require_range("slots", slots, 1, scenario.stored_slots or 10**6)
     ports = scenario.user_antennas * scenario.num_antennas
     require_memory("a group of users", 8 * _USERS * slots * ports * scenario.num_subcarriers)
     return slots, warm_up, ahead
 
 
 def _methods(
-    codecs: Mapping[str, Any], options: FeedbackOptions, scenario: Scenario, by_speed: bool
+    codecs: Mapping[str, Any],
+    options: FeedbackOptions,
+    scenario: Scenario,
+    periods: list[int],
+    by_speed: bool,
 ) -> list[CodecMethod]:
     """Each codec at each budget on fresh reports, then at the speeds' budgets on late ones."""
     fresh, late = [], []
     for name, own in codecs.items():
         budgets, speed_budgets = list(options.bits), list(options.speed_bits)
         if isinstance(own, Codec):
-            budgets = speed_budgets = [own.bits]
+            layers = max(allowed_ranks(options.rank, scenario.num_antennas))
+            budgets = speed_budgets = [own.bits * layers]
         elif own is None and name in CODECS and CODECS[name].fixed_size:
             budgets, speed_budgets = budgets[:1], []
         fresh += [(name, bits) for bits in budgets]
         late += [(name, bits) for bits in speed_budgets]
     size = scenario.num_subcarriers
     fresh += [(ECHO, pilot_count(overhead, size, (0, 0))) for overhead in options.echo_overheads]
-    curves = {(*entry, 0, False): ["bits"] for entry in [*fresh, (UNQUANTISED, 0)]}
+    entries = [(x, 0, ["bits", "period"]) for x in [*fresh, (UNQUANTISED, 0)]]
     if by_speed:
-        predicts = (False, True) if options.ahead else (False,)
-        for entry, predicted in product([*late, (UNQUANTISED, 0)], predicts):
-            curves.setdefault((*entry, options.ahead or 0, predicted), []).append("speed")
-    methods = [CodecMethod(*x, options, on, codecs.get(x[0])) for x, on in curves.items()]
-    for method in methods:
-        if method.counted and method.codec not in (ECHO, UNQUANTISED):
-            Encoder(method.coder, scenario.array, options.subbands, method.budget)
+        entries += [(x, options.ahead or 0, ["speed"]) for x in [*late, (UNQUANTISED, 0)]]
+    curves: dict[tuple[Any, ...], list[str]] = {}
+    for (name, budget), age, on in entries:
+        for period in [1] if name == ECHO else periods:
+            # A report that is used in later slots is sent both as measured and as predicted.
+            choices = [False, True] if age + (period - 1) // 2 > 0 else [False]
+            if name.startswith("doppler"):
+                choices = [age + period > 1]
+            for predicts in choices:
+                curves.setdefault((name, budget, age, predicts, period), []).extend(on)
+    methods = []
+    for entry, on in curves.items():
+        kind: Any = EchoMethod if entry[0] == ECHO else CodecMethod
+        methods.append(kind(*entry, options, on, codecs.get(entry[0])))
+        require(
+            methods[-1].counted or options.rank is None, f"{entry[0]} has no bits, so no --rank"
+        )
     return methods

@@ -21,6 +21,7 @@ from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.user_files.channel_file import ChannelFile
 from torchcsi.io.user_files.guess import guess_layout
 from torchcsi.io.user_files.options import FileOptions
+from torchcsi.io.user_files.path_lists import holds_paths, lists_angles
 from torchcsi.io.user_files.scenarios import open_channels
 from torchcsi.reports.plots import COLOURS, new_figure, save_figure
 from torchcsi.reports.tables import table
@@ -59,13 +60,25 @@ def inspect_file(path: Path, layout: FileOptions, band: BandOptions, folder: Pat
         words = ["torchcsi", "recover", str(path), "--domain", "frequency", "--out", "h.npz"]
         print(f"These are fed-back pilots.\n\nNext:\n{shlex.join(words)}")
         return
-    if layout.axes is None and not ("a" in file and "tau" in file and not layout.variable):
+    if layout.axes is None and lists_angles(file) and band.array is None:
+        words = ["torchcsi", "inspect", str(path), "--array", "2x8x1"]
+        print(f"These are paths with their angles; name your panel.\n\nNext:\n{shlex.join(words)}")
+        return
+    if layout.axes is None and not holds_paths(file, layout.variable, None):
         if (guess := guess_layout(file, layout.variable)) is None:
             print("To plot channels, name their axes: for example --axes slot,antenna,subcarrier")
             return
-        layout = replace(layout, variable=guess[0], axes=guess[1])
-        print(f"Guessed --axes {guess[1]} for {guess[0]!r}; pass --axes if that is wrong")
+        layout = replace(layout, variable=guess.variable, axes=guess.axes)
+        print(f"Guessed --axes {guess.axes} for {guess.variable!r}; pass --axes if that is wrong")
+        if guess.rival:
+            print(f"That is unsure: --axes {guess.rival} fits too")
     channels = open_channels(path, layout, band)
+    if channels.holds == "directions":
+        words = ["torchcsi", "feedback", f"--channels={path}", *_flags(layout, band)]
+        print(
+            f"These are directions in {channels.shape[3]} subbands.\n\nNext:\n{shlex.join(words)}"
+        )
+        return
     count, slots, antennas, size = channels.shape
     taps = choose_taps(band.num_taps, size, channels.stored_taps)
     require_sizes(size, antennas, taps)
@@ -84,13 +97,18 @@ def inspect_file(path: Path, layout: FileOptions, band: BandOptions, folder: Pat
     print(f"\nNext:\n{_next_command(channels, layout, band)}")
 
 
-def _next_command(channels: ChannelFile, layout: FileOptions, band: BandOptions) -> str:
-    words = ["torchcsi", "nmse", f"--channels={channels.path}"]
+def _flags(layout: FileOptions, band: BandOptions) -> list[str]:
+    words = []
     for options in (layout, band):
         for field in fields(options):
             if (value := getattr(options, field.name)) != field.default:
                 flag = f"--{field.name.replace('_', '-')}"
                 words.append(flag if value is True else f"{flag}={value}")
+    return words
+
+
+def _next_command(channels: ChannelFile, layout: FileOptions, band: BandOptions) -> str:
+    words = ["torchcsi", "nmse", f"--channels={channels.path}", *_flags(layout, band)]
     words += ["--methods", "s-cosamp", "auto", "--figures", "overhead", "--overheads"]
     words += ["0.1", "0.2"] if channels.shape[3] > _WIDE_BAND else ["0.2", "0.4"]
     slots = min(channels.shape[1], _SUGGESTED_SLOTS)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcsi.checks import require
+from torchcsi.feedback.quality import layer_sinr
 from torchcsi.tensors import abs2
 
 
@@ -18,24 +19,17 @@ def zero_forcing(estimate: Tensor, noise: float) -> Tensor:
     return precoder / abs2(precoder).sum(-2, keepdim=True).clamp(min=1e-300).sqrt()
 
 
-def sinr(channel: Tensor, precoder: Tensor, noise: float) -> Tensor:
-    """Each user's SINR [..., U] after a linear MMSE receiver.
-
-    With e_v = H_u·w_v what user u hears of stream v, it is e_uᴴ·(Σ_(v≠u) e_v·e_vᴴ + noise·I)⁻¹·e_u.
+def shared_sinr(known: Tensor, channel: Tensor, snr_db: float) -> Tensor:
+    """The SINR [..., U, V] of users who share the power equally, as do each one's layers.
 
     Args:
-        channel: H, [..., U users, R receive antennas, M ports].
-        precoder: w, [..., M, U].
-        noise: the noise power over a user's transmit power.
+        known: [..., U users, V layers, M ports], to be zero-forced; zeros are unused layers.
+        channel: H, [..., U, R receive antennas, M].
     """
-    heard = channel @ precoder[..., None, :, :]
-    wanted = heard.diagonal(dim1=-3, dim2=-1).mT
-    others = heard * ~torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)[:, None]
-    covariance = others @ others.mH
-    covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
-    return torch.linalg.vecdot(
-        wanted, torch.linalg.solve(covariance, wanted[..., None])[..., 0]
-    ).real
+    known, noise = known.to(torch.complex128), known.shape[-3] * 10 ** (-snr_db / 10)
+    ranks = (known != 0).any(-1).sum(-1).clamp(min=1).repeat_interleave(known.shape[-2], -1)
+    precoder = zero_forcing(known.flatten(-3, -2), noise) / ranks.double().sqrt()[..., None, :]
+    return layer_sinr(channel.to(torch.complex128), precoder, noise)
 
 
 def sum_rate(estimate: Tensor, truth: Tensor, snr_db: float) -> Tensor:
@@ -54,7 +48,5 @@ def sum_rate(estimate: Tensor, truth: Tensor, snr_db: float) -> Tensor:
         estimate.ndim >= 3 and estimate.shape == channel.shape[:-3] + channel.shape[-2:],
         f"estimate {list(estimate.shape)} and truth {list(truth.shape)} must be [..., U, M, N]",
     )
-    noise = estimate.shape[-3] * 10 ** (-snr_db / 10)
-    precoder = zero_forcing(estimate.movedim(-1, -3).to(torch.complex128), noise)
-    ratios = sinr(channel.movedim(-1, -4).to(torch.complex128), precoder, noise)
-    return (1 + ratios).log2().sum(-1).mean(-1).to(truth.real.dtype)
+    ratios = shared_sinr(estimate.movedim(-1, -3)[..., None, :], channel.movedim(-1, -4), snr_db)
+    return (1 + ratios).log2().sum((-2, -1)).mean(-1).to(truth.real.dtype)

@@ -6,7 +6,15 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from torchcsi.io.formats.records import Record
-from torchcsi.reports.plots import COLOURS, MARKERS, add_legend, draw_curve, new_figure, save_figure
+from torchcsi.reports.plots import (
+    COLOURS,
+    MARKERS,
+    add_legend,
+    draw_curve,
+    literal,
+    new_figure,
+    save_figure,
+)
 from torchcsi.reports.rows import Lines, column, interval, overhead, panels
 
 _X_LABELS = {
@@ -14,6 +22,7 @@ _X_LABELS = {
     "overhead": "Overhead (%)",
     "bits": "Feedback bits a slot",
     "speed": "Speed (km/h)",
+    "period": "Report period (ms)",
 }
 _LINES = {"joint": "-", "conventional": ":", "stale": ":", "differential": "--"}
 _BOUNDS = {"oracle-ls": "0.75", "oracle-lmmse": "0.55", "unquantised": "0.4", "perfect": "k"}
@@ -63,6 +72,11 @@ def draw_lines(
     for number, (name, rows) in enumerate(lines.items()):
         values = [x for row in rows if (x := interval(row, column(metric, gap))) is not None]
         label, style = name if "codec" in rows[0] else rows[0]["label"], _style(record, rows[0])
+        if "codec" in rows[0]:  # lines that differ only in budget or period need their own marks
+            twins = [x for x in lines if lines[x][0]["label"] == rows[0]["label"]]
+            style["alpha"] = 1 - 0.6 * twins.index(name) / len(twins)
+            if len(twins) > 1 and None not in positions[name]:
+                style["marker"] = MARKERS[twins.index(name) % len(MARKERS)]
         if values and None in positions[name]:
             axes.axhline(values[0].value, label=f" {label}", **style)
         elif values:
@@ -76,15 +90,16 @@ def draw_lines(
         axes.set_yscale("symlog", linthresh=1)  # tenths of a dB stay visible beside tens
         axes.yaxis.set_major_formatter("{x:g}")
         axes.set_yticks([-20, -10, -5, -2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20])
-    axes.set(xlabel=_X_LABELS[curve], ylabel=label.replace("$", r"\$"))
+    per_second = curve == "bits" and record["command"] == "feedback"
+    axes.set(xlabel="Uplink kbit/s" if per_second else _X_LABELS[curve], ylabel=literal(label))
 
 
 def _x(record: Record, curve: str, row: Record) -> float | None:
     if curve == "overhead":
         return 100 * overhead(row, record["methods"][row["method"]])
     if curve == "bits":
-        return row["feedback_bits"] or None
-    return row["snr_db" if curve == "snr" else "speed"]
+        return row.get("kbit_per_s", row["feedback_bits"]) or None
+    return row[{"snr": "snr_db", "period": "period_ms"}.get(curve, curve)]
 
 
 def _style(record: Record, row: Record) -> dict[str, Any]:

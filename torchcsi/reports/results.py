@@ -37,7 +37,7 @@ class Results:
     ) -> Axes:
         """Draw a line for each method with its 95% intervals, on `axes` or on a new figure.
 
-        `curve` is "overhead", "snr", "bits" or "speed"; by default the one with the most points.
+        `curve` is "overhead", "snr", "bits", "speed" or "period"; by default that of most points.
         `metric` is one of those measured; by default the first.
         """
         curves, metrics = self.record["curves"], self.record["metrics"]

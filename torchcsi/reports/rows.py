@@ -42,7 +42,12 @@ def _row(record: Record, point: Record, name: str) -> Record:
     trials = len(samples.get("error", ())) or len(samples[sample_key(first)]) * metric["group"]
     row = {"method": name, "label": method["label"], "snr_db": point["snr"]}
     if "columns" in method:
-        row |= {**method["columns"], "feedback_bits": samples["bits"][0], "speed": point["speed"]}
+        bits, period = (
+            round(fmean(samples["bits"])),
+            method["period"] * record["settings"]["slot_seconds"],
+        )
+        row |= {**method["columns"], "feedback_bits": bits, "speed": point["speed"]}
+        row |= {"period_ms": 1e3 * period, "kbit_per_s": bits / period / 1e3}
     else:
         spent = fmean(samples["overhead"], samples.get("weight")) if "error" in samples else None
         row |= {"overhead": point["overhead"], "overhead_spent": spent, "bits": point["bits"]}
@@ -92,8 +97,10 @@ def panels(record: Record, curve: str) -> dict[str, Lines]:
             if curve not in record["methods"][row["method"]].get("curves", [curve]):
                 continue
             label = row["label"] if "codec" in row else row["method"]
-            if curve == "speed" and row["budget"]:
+            if "codec" in row and curve != "bits" and row["budget"]:
                 label += f", {row['budget']} bits"
+            if "codec" in row and curve != "period" and record["settings"].get("periods"):
+                label += f", every {row['period_ms']:g} ms"
             found.setdefault(_held_fixed(row, curve), {}).setdefault(label, []).append(row)
     return found
 

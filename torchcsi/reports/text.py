@@ -75,13 +75,21 @@ def _codec_table(record: Record, rows: list[Record]) -> str:
         [
             row["label"],
             str(row["feedback_bits"] or ""),
+            f"{row['period_ms']:g}",
             "" if row["speed"] is None else f"{row['speed']:g}",
             str(row["age"]),
             *(_cell(row, name, digits) for name, (_, digits) in columns.items()),
         ]
         for row in rows
     ]
-    header = ["feedback", "bits", "km/h", "slots late", *(label for label, _ in columns.values())]
+    header = [
+        "feedback",
+        "bits",
+        "every ms",
+        "km/h",
+        "slots late",
+        *(label for label, _ in columns.values()),
+    ]
     return table("Means with 95% intervals", header, cells)
 
 

@@ -1,4 +1,4 @@
-"""A codec at a budget, or the paper's echo beside the codecs, as a method."""
+"""A codec at a budget and a report period, as a method."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,37 +8,38 @@ import torch
 from torch import Tensor
 
 from torchcsi.channels.source import Channels, by_user
-from torchcsi.estimators.csi_rs import SPACING, interpolated
-from torchcsi.estimators.offgrid.angle_delay import AngleDelay
-from torchcsi.estimators.prediction import predict_slots
-from torchcsi.feedback.codec import Codec
-from torchcsi.feedback.directions import user_directions
-from torchcsi.feedback.echo.link import Link
-from torchcsi.feedback.echo.schemes import joint
-from torchcsi.feedback.streams import Decoder, Encoder, checked_directions
+from torchcsi.estimators.csi_rs import interpolated
+from torchcsi.estimators.prediction import ChannelPredictor
+from torchcsi.feedback.building import allowed_ranks
+from torchcsi.feedback.codec import Codec, checked_directions
+from torchcsi.feedback.directions import precoder_of, user_layers
+from torchcsi.feedback.quality import UserLink
+from torchcsi.feedback.streams import Decoder, Encoder
 from torchcsi.io.formats.records import Record
-from torchcsi.io.formats.results_file import ECHO, UNQUANTISED, describe_codec
+from torchcsi.io.formats.results_file import UNQUANTISED, codec_name, describe_codec
 from torchcsi.metrics.summary import Samples
 from torchcsi.plugins import imported
 from torchcsi.sensing.noise import add_noise, noise_variance
-from torchcsi.sensing.operator import PilotOperator
-from torchcsi.sensing.pilots import random_pilots
 from torchcsi.sensing.slots import run_slots
 from torchcsi.sweeps.options import FeedbackOptions
-from torchcsi.sweeps.plan import Point
+from torchcsi.sweeps.plan import Plan, Point
 from torchcsi.sweeps.trials import Trials
 from torchcsi.tensors import uniform
 
-_LOSSES, _CSI_RS, _ECHO = 1, 2, 3  # streams of draws
-_ECHO_SLOTS = 12  # that the echo runs for, of which it is scored on the last third; it is slow
+LOSSES, _CSI_RS = 1, 2  # streams of draws
+_HELD = 3  # reports before the first scored slot that may still be in use, if later ones are lost
+
+View = tuple[Tensor, Tensor]
+"""What users know for a report: directions [B, intervals, V, S, M], and a response [B, R, M, N]."""
 
 
 @dataclass(frozen=True)
 class CodecMethod:
-    """Its reports are used `age` slots after they were measured, with or without prediction.
+    """A report every `period` slots, in use from `age` slots after its measurement to the next.
 
     Attributes:
-        budget: bits a report, or for the echo its pilots.
+        budget: the most bits of a report's precoder.
+        predicts: whether it describes the middle of that time, or with the Doppler codebook all.
         own: the user's codec, if it was given as an object.
     """
 
@@ -46,6 +47,7 @@ class CodecMethod:
     budget: int
     age: int
     predicts: bool
+    period: int
     options: FeedbackOptions
     curves: list[str]
     own: Any = None
@@ -69,92 +71,153 @@ class CodecMethod:
 
     @property
     def name(self) -> str:
-        return f"{self.codec}/{self.budget}/{self.age}/{self.predicts:d}"
+        return codec_name(self.codec, self.budget, self.age, self.predicts, self.period)
+
+    @property
+    def reports_cqi(self) -> bool:
+        return self.options.rank is not None
+
+    @property
+    def aheads(self) -> range:
+        """The slots after its own that a report describes."""
+        if self.codec.startswith("doppler"):
+            return range(self.age, self.age + self.period)
+        ahead = self.age + (self.period - 1) // 2 if self.predicts else 0
+        return range(ahead, ahead + 1)
 
     def describe(self) -> Record:
-        entry = (self.codec, self.budget, self.age, self.predicts)
+        entry = (self.codec, self.budget, self.age, self.predicts, self.period)
         return describe_codec(*entry, self.curves, self.counted)
+
+    def ends(self, plan: Plan) -> tuple[Encoder, Decoder]:
+        options = self.options
+        settings = (self.coder, plan.scenario.array, plan.subbands, self.budget)
+        more: dict[str, Any] = {"rank": options.rank, "subband_cqi": options.subband_cqi}
+        more |= {"window": options.window, "intervals": len(self.aheads)}
+        return Encoder(*settings, snr_db=options.snr, **more), Decoder(*settings, **more)
+
+    def report_slots(self, trials: Trials) -> range:
+        """The blocks take turns in where their reports fall among the scored slots."""
+        plan, period = trials.plan, self.period
+        first = plan.sampling.warm_up - trials.block % min(period, plan.sampling.warm_up + 1)
+        needs_all = not self.counted or self.codec != UNQUANTISED and self._has_memory(plan)
+        earlier = (
+            first // period if needs_all else min(first // period, _HELD * bool(self.options.loss))
+        )
+        return range(first - period * earlier, plan.num_slots - self.age, period)
 
     def measure(self, trials: Trials, points: list[Point]) -> list[Samples]:
         """The samples are the "bits" of a report, and the metrics'."""
-        scenario = trials.scenario
-        if self.codec == ECHO:
-            pilots, (directions, bits) = float(self.budget), self._echo(trials)
-        else:
-            directions, bits = self._report(trials)
-            directions = directions[
-                :, trials.plan.sampling.warm_up : trials.plan.num_slots - self.age
-            ]
-            pilots = scenario.num_antennas * scenario.num_subcarriers / SPACING
-        used = Channels(trials.channels.values[:, -directions.shape[1] :], in_frequency=True)
-        outcome = trials.outcome(points[0], used, pilots, reported=directions)
-        return [{**trials.score(outcome), "bits": [bits]}]
+        plan, slots = trials.plan, self.report_slots(trials)
+        views = self.views(trials, points[0])
+        lost = uniform((plan.num_slots, plan.users), trials.rng(LOSSES)) < self.options.loss
+        held, cqi, bits = self._reports(plan, views, lost[slots].to(trials.device))
+        since = torch.arange(plan.sampling.warm_up, plan.num_slots - self.age) - slots.start
+        report, interval = since // self.period, since % self.period % held.shape[2]
+        layers, cqi = held[:, report, interval], cqi[:, report]
+        used = Channels(trials.channels.values[:, -len(since) :], in_frequency=True)
+        # A user who does not predict needs CSI-RS only for its reports.
+        pilots = (
+            plan.scenario.num_antennas
+            * plan.scenario.blocks
+            / (1 if self.predicts else self.period)
+        )
+        outcome = trials.outcome(
+            points[0], used, pilots, reported=self.on_ports(trials, layers), cqi=cqi
+        )
+        return [{**trials.score(outcome), "bits": [float(bits[:, report[0] :].double().mean())]}]
 
-    def _report(self, trials: Trials) -> tuple[Tensor, int]:
-        """What the base station holds after each slot, [B, T, S, M], and the bits of a report."""
-        ahead, options = self.age if self.predicts else 0, self.options
-        seen = trials.shared(("directions", ahead), lambda: self._users_directions(trials, ahead))
+    def views(self, trials: Trials, point: Point) -> list[View]:
+        """One for each report. The methods at a point share what the users know."""
+        methods = [x for x in trials.plan.methods_at(point) if type(x) is CodecMethod]
+        known = trials.shared("views", lambda: self.seen(trials, trials.channels, methods))
+        return [self.view(known, slot) for slot in self.report_slots(trials)]
+
+    def view(self, known: dict[tuple[int, int], View], slot: int) -> View:
+        layers = [known[slot, ahead][0] for ahead in self.aheads]
+        return torch.stack(layers, 1), known[slot, self.aheads[0]][1]
+
+    def on_ports(self, trials: Trials, layers: Tensor) -> Tensor:
+        """Reported directions [B, T, V, S, ·] as the station sends them over its ports."""
+        return layers
+
+    def seen(
+        self, trials: Trials, channels: Channels, methods: list[Any]
+    ) -> dict[tuple[int, int], View]:
+        """The users' layers and response, for each slot and each `ahead` that `methods` need."""
+        plan, antennas = trials.plan, trials.scenario.user_antennas
+        wanted = {(t, k) for x in methods for t in x.report_slots(trials) for k in x.aheads}
+        predictor = ChannelPredictor(plan.scenario.array, max(k for _, k in wanted))
+        rank = min(antennas, max(allowed_ranks(self.options.rank, plan.scenario.num_antennas)))
+        known, firsts = {}, {x.aheads[0] for x in methods}
+        for slot, response in enumerate(self._estimated(trials, channels).unbind(1)):
+            predictor.observe(response)
+            for ahead in (k for t, k in wanted if t == slot):
+                predicted = by_user(predictor.predict(ahead)[:, None], antennas)[:, 0]
+                layers = user_layers(predicted, plan.subbands, rank)
+                known[slot, ahead] = (layers, predicted if ahead in firsts else predicted[:0])
+        return known
+
+    def _estimated(self, trials: Trials, channels: Channels) -> Tensor:
+        """[B·R, T, M, N], as the users have it. What a file has no signal in was not measured."""
+        response, scenario = channels.by_antenna().values, trials.scenario
+        if scenario.holds_directions:
+            return response
+        noise_var = noise_variance(self.options.snr, 1, 1)
+        noisy = add_noise(response, noise_var, generator=trials.rng(_CSI_RS))
+        if self.options.user_channel == "csi-rs":
+            noisy = interpolated(noisy, scenario.values_a_block, noise_var)
+        return noisy * response.flatten(2).any(2)[..., None, None]
+
+    def _has_memory(self, plan: Plan) -> bool:
+        return self.ends(plan)[0].has_memory
+
+    def _reports(self, plan: Plan, views: list[View], lost: Tensor) -> tuple[Tensor, ...]:
+        """What the station holds after each report: layers [B, reports, ...], CQI and bits."""
         if self.codec == UNQUANTISED:
-            return seen, 0
-        users, num_slots = seen.shape[:2]
-        lost = uniform((num_slots, users), trials.rng(_LOSSES)).to(trials.device) < options.loss
-        if not self.counted:
+            found = [self._exact(plan, *view) for view in views]
+        elif self.counted:
+            encoder, decoder = self.ends(plan)
+
+            def user(t: int, _: None) -> tuple[Tensor, Tensor]:
+                layers, response = views[t]
+                bits = encoder.encode(layers, None if plan.scenario.holds_directions else response)
+                encoder.lost(lost[t])
+                return bits, lost[t]
+
+            def station(report: tuple[Tensor, Tensor], _: None, state: None) -> tuple[Any, None]:
+                decoder.step(*report)
+                length = decoder.part2_length.where(
+                    decoder.rank > 0, encoder.bits - encoder.part1_bits
+                )
+                return (decoder.layers, decoder.cqi, encoder.part1_bits + length), state
+
+            found, _ = run_slots(len(views), lambda t, _: None, user, station, None)
+        else:
+            seen = torch.stack([layers[:, 0, 0] for layers, _ in views], 1)
             sent = checked_directions(self.coder(seen.clone(), self.budget), seen.shape, self.codec)
+            found, last, none = [], 0 * sent[:, 0], lost[0] * 0
+            for direction, gone in zip(sent.unbind(1), lost, strict=True):
+                last = last.where(gone[:, None, None], direction)
+                found.append((last[:, None, None], none, none + self.budget))
+        return tuple(torch.stack(column, 1) for column in zip(*found, strict=True))
 
-            def hold(t: int, _: None, last: Tensor) -> tuple[Tensor, Tensor]:
-                held = torch.where(lost[t, :, None, None], last, sent[:, t])
-                return held, held
-
-            held, _ = run_slots(num_slots, lambda t, _: None, lambda t, _: t, hold, 0 * sent[:, 0])
-            return torch.stack(held, 1), self.budget
-        settings = (self.coder, trials.scenario.array, options.subbands, self.budget)
-        encoder, decoder = Encoder(*settings), Decoder(*settings)
-        # Without memory only the scored slots matter, and the few before whose reports may be held.
-        lead = 3 if options.loss else 0
-        first = 0 if encoder.has_memory else max(0, trials.plan.sampling.warm_up - lead)
-
-        def user(t: int, _: None) -> tuple[Tensor, Tensor]:
-            bits = encoder.encode(seen[:, first + t])
-            encoder.lost(lost[first + t])
-            return bits, lost[first + t]
-
-        def station(report: tuple[Tensor, Tensor], _: None, state: None) -> tuple[Tensor, None]:
-            return decoder.step(*report), state
-
-        held, _ = run_slots(num_slots - first, lambda t, _: None, user, station, None)
-        return torch.cat([0 * seen[:, :first], torch.stack(held, 1)], 1), encoder.bits
-
-    def _users_directions(self, trials: Trials, ahead: int) -> Tensor:
-        """[B, T, S, M], as the users estimate them and predict them `ahead` slots on."""
-
-        def estimate() -> Tensor:
-            response, noise_var = trials.channels.by_antenna().values, noise_variance(snr, 1, 1)
-            noisy = add_noise(response, noise_var, generator=trials.rng(_CSI_RS))
-            if self.options.user_channel == "noisy":
-                return noisy
-            return interpolated(noisy[..., SPACING // 2 :: SPACING], noisy.shape[-1], noise_var)
-
-        scenario, snr = trials.scenario, self.options.snr
-        predicted = predict_slots(trials.shared("estimate", estimate), scenario.array, ahead)
-        return user_directions(by_user(predicted, scenario.user_antennas), self.options.subbands)
-
-    def _echo(self, trials: Trials) -> tuple[Tensor, int]:
-        """The directions [B, last slots, S, M] of the station's estimate, and a user's bits."""
-        scenario, options, generator = trials.scenario, self.options, trials.rng(_ECHO)
-        response = trials.channels.values[:, -_ECHO_SLOTS:].transpose(1, 2)
-        if scenario.user_antennas == 1:
-            response = response[:, 0]
-        sizes = (scenario.num_subcarriers, self.budget, scenario.num_antennas)
-        theta = [
-            PilotOperator(random_pilots(*sizes, generator=generator), scenario.num_taps)
-            for _ in range(response.shape[-3])
+    def _exact(self, plan: Plan, layers: Tensor, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The users' own directions, at the rank and the CQI that they would report."""
+        none = torch.zeros(len(layers), dtype=torch.long, device=layers.device)
+        if self.options.rank is None or plan.scenario.holds_directions:
+            return layers, none, none
+        link, most = (
+            UserLink(response, plan.subbands, 10 ** (-self.options.snr / 10), False),
+            layers.shape[2],
+        )
+        ranks = [
+            x for x in allowed_ranks(self.options.rank, plan.scenario.num_antennas) if x <= most
         ]
-        # A link puts half its noise on the downlink, and a digital uplink adds none.
-        noise_var = 2 * noise_variance(options.snr, scenario.num_antennas, 1)
-        shape = (*response.shape[:-2], self.budget)
-        link = Link.draw(shape, noise_var, generator=generator, bits=options.echo_bits)
-        estimator = AngleDelay(array=scenario.array, user_antennas=scenario.user_antennas)
-        found = joint(estimator, response, theta, link, in_frequency=True).estimate.band.values
-        found = by_user(found.flatten(0, -4), scenario.user_antennas)[:, -max(1, len(theta) // 3) :]
-        bits = 2 * options.echo_bits * self.budget * scenario.user_antennas
-        return user_directions(found, options.subbands), bits
+        cqis, _, rates = zip(
+            *(link.quality(precoder_of(layers[:, 0, :x])) for x in ranks), strict=True
+        )
+        best = torch.stack(rates).argmax(0)
+        used = torch.arange(most) < torch.tensor(ranks)[best, None]
+        cqi = torch.tensor(cqis).gather(0, best[None])[0]
+        return layers * used.to(none.device)[:, None, :, None, None], cqi.to(none.device), none

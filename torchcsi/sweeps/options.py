@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from torchcsi.feedback.echo.options import PilotBudget
+from torchcsi.feedback.options import ReportOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,21 +77,21 @@ class MethodOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FeedbackOptions:
+class FeedbackOptions(ReportOptions):
     """The comparison"""
 
     codecs: tuple[str, ...] = ("type1", "etype2", "predictive")
     """The codecs; your own as file.py:Class, as in docs/feedback.md."""
     bits: tuple[int, ...] = (62, 111, 168, 279)
-    """Budgets a report, compared at the first speed."""
+    """Budgets for a report's precoder, compared at the first speed."""
     speeds: tuple[float, ...] = (3, 15, 30)
     """In km/h. A file has its own, and gives no curve against speed."""
     speed_bits: tuple[int, ...] = (111,)
     """The budgets at which speeds are compared."""
     ahead: int | None = None
     """Slots from a report to its use, when speeds are compared: 1, if the slots allow it."""
-    subbands: int = 13
-    """Into which the band is divided."""
+    periods: tuple[float, ...] = ()
+    """Milliseconds from one report to the next, each a whole number of slots; else one slot."""
     snr: float = 20.0
     """In dB, of pilots and data alike."""
     user_channel: Literal["csi-rs", "noisy"] = "csi-rs"
@@ -108,6 +109,7 @@ class FeedbackOptions:
     warm_up: int | None = None
     """Slots at the start that are not scored: 16, or under half of fewer than 18."""
     metrics: tuple[str, ...] = ()
-    """More metrics to report beside sgcs and net_rate, such as sum_rate."""
+    """More metrics to report beside sgcs and net_rate, such as shannon_rate, or with the extra
+    'sionna' shared_throughput. --rank adds throughput and block_errors."""
     seed: int = 0
     """Addresses every random draw."""

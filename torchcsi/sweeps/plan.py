@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcsi.channels.scenario import Scenario
 from torchcsi.checks import MAX_TRIALS, require, require_range
+from torchcsi.feedback.subbands import Subbands, subband_widths
 from torchcsi.io.formats.records import Record
 from torchcsi.metrics.registry import METRICS, MetricSpec
 from torchcsi.metrics.summary import Blocking, Samples
@@ -105,7 +106,7 @@ class Plan:
     blocks: Blocks
     num_slots: int
     users: int
-    subbands: int
+    subbands: Subbands
     ahead: int = 0
     data_subcarriers: slice
 
@@ -118,8 +119,10 @@ class Plan:
         require_range("slots", self.num_slots, 1, self.scenario.stored_slots or 10**6)
         require_range("warm_up", sampling.warm_up, 0, self.num_slots - 1)
         require_range("ahead", self.ahead, 0, min(10, self.num_slots - 1 - sampling.warm_up))
-        require_range("subbands", self.subbands, 1, self.scenario.num_subcarriers)
-        metric_specs(self.metrics)
+        subband_widths(self.subbands, self.scenario.num_subcarriers)
+        with_cqi = all(getattr(method, "reports_cqi", False) for method in self.methods)
+        for name, spec in metric_specs(self.metrics).items():
+            require(with_cqi or not spec.needs_cqi, f"the metric {name} needs feedback with --rank")
 
     @cached_property
     def points(self) -> list[Point]:

@@ -1,5 +1,6 @@
 """The finished blocks of an unfinished sweep, a file each, in this format or an older one."""
 
+import re
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -60,11 +61,16 @@ def _migrated(block: Record, plan: Plan) -> dict[str, Samples]:
         return {}  # each antenna was scaled, or reported, as a user of its own
     if version == 1 and scenario.notes:
         return {}  # the file was read otherwise
+    source = scenario.at_speed(plan.points[block["unit"][0]].speed).source
+    if getattr(source, "all_outdoors", False) and getattr(source, "model", "") in ("uma", "umi"):
+        return {}  # users who drive were indoors too
     if plan.command == "feedback":
+        # The encoder of eType II, which also starts the codec, and the predictor have changed.
+        unchanged = re.compile("(type1|unquantised)/.*/0")
         return {
             name: {"sgcs": samples["sgcs"], "net_rate": samples["rate"], "bits": samples["bits"]}
             for name, samples in methods.items()
-            if not name.startswith("echo/")  # it had a precoder for each subcarrier
+            if unchanged.fullmatch(name) and not scenario.notes
         }
     changed = ("angle-delay", "learned", "auto")
     return {name: x for name, x in methods.items() if name.partition("@")[0] not in changed}

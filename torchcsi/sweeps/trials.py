@@ -77,6 +77,7 @@ class Trials:
         return Outcome(
             channel=channel,
             num_subcarriers=scenario.num_subcarriers,
+            blocks=scenario.blocks,
             subbands=plan.subbands,
             users=plan.users,
             snr_db=point.snr,

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray, fitting_array
 from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_memory
-from torchcsi.estimators.base import Estimate, check_pilots
+from torchcsi.estimators.base import Estimate, check_pilots, variance_at
 from torchcsi.estimators.offgrid.first_slot import FirstSlot, Network
 from torchcsi.estimators.offgrid.grid import Grid
 from torchcsi.estimators.offgrid.history import History
@@ -80,7 +80,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             scaled = slot.y[rows] / found.belief.scale[:, None, None]
             history.y[..., -int(last.sum()) :][rows] = scaled
         estimate = self._estimate(outcome, level, theta.num_taps)
-        return estimate, AngleDelayState(outcome.belief, history, level)
+        return estimate, AngleDelayState(outcome.belief, history, level, str(grid.array))
 
     def one_slot(self, y: Tensor, theta: PilotOperator) -> Estimate:
         """The network's own estimate from y [B, P] alone, with gradients."""
@@ -108,6 +108,10 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             require(
                 isinstance(state, AngleDelayState), f"this estimator cannot go on from a {kind}"
             )
+            require(
+                state.array in (None, str(grid.array)),
+                f"the state is of the array {state.array}, and this estimator of {grid.array}",
+            )
             held, level = state.belief.response, state.pilot_level
             shape = (*y.shape[:2], theta.num_antennas, size)
             require(
@@ -126,7 +130,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         response = outcome.response.flatten(0, 1) * scale[:, None, None]
         return Estimate(
             response_to_taps(response, num_taps),
-            error_var=error * scale.square(),
+            error_var=variance_at(error, scale),
             noise_var=noise * (scale * level).square(),
             response=response,
         )

@@ -28,6 +28,7 @@ from torchcsi.tensors import abs2, put, rows_where, take
 # for each pilot that their atoms take up, as in Akaike's criterion.
 _ANGLES_PRICE = 0.4
 _CHANCE_GAIN = 0.42  # nats a pilot that equal powers gain over white noise at 0 dB SNR
+_STILL_LEARNING = 0.3  # nats a pilot that a step from the network's powers must gain to go on
 
 Network = Callable[[Posterior, Tensor, Tensor, Tensor | None], tuple[Prior, Tensor]]
 """(posterior, y [B, R, P] of unit power, inside [B, 1, D], σ² [B] if known) to a prior and α.
@@ -54,21 +55,26 @@ class FirstSlot:
     given: Tensor | None = None
 
     def fit(self, num_taps: int, period: int) -> Outcome:
-        """In the hinted window, then in its rival, then in one that takes in what is left over."""
+        """In the hinted window, then in its rival, then in ones that take in what is left over."""
         size, everyone = self.posterior.atoms.grid.num_subcarriers, self._everyone
         hinted, rival = candidates(self._evidence(), num_taps, period)
         best = self._fit_in(hinted, everyone)
 
-        def consider(window: Window, differs: Tensor) -> None:
+        def consider(window: Window, differs: Tensor) -> Tensor:
+            """Returns who [B] is better off in `window`."""
+            moved = torch.zeros_like(differs)
             if len(rows := rows_where(differs)):
                 found = self._fit_in(take(window, rows), rows)
-                better = rows_where(found.cost + search_cost(size) < best.cost[rows])
-                put(best, rows[better], take(found, better))
+                moved[rows] = found.cost + search_cost(size) < best.cost[rows]
+                put(best, rows_where(moved), take(found, rows_where(moved[rows])))
+            return moved
 
         consider(rival, rival.start != hinted.start)
-        window = Window(best.outcome.belief.start, best.outcome.belief.width)
-        wider = widened(window, best.left_over, period)
-        consider(wider, wider.width > window.width)
+        growing = torch.ones_like(everyone, dtype=torch.bool)
+        while growing.any():  # a path that is taken in can uncover a weaker one
+            window = Window(best.outcome.belief.start, best.outcome.belief.width)
+            wider = widened(window, best.left_over, period)
+            growing = consider(wider, growing & (wider.width > window.width))
         return best.outcome
 
     def differentiable_response(self, num_taps: int, period: int) -> Tensor:
@@ -144,9 +150,8 @@ class FirstSlot:
             if noise is None:
                 posterior.rescale(posterior.cost(y)[1] / y[0].numel())
                 prior = Prior(posterior.power, posterior.noise, prior.flat)
-            prior, cost = ascend(
-                posterior, grid, y, prior, inside, powers.REFINING, 1, noise is None
-            )
+            steps = (inside, powers.REFINING, powers.COLD_ROUNDS, noise is None, _STILL_LEARNING)
+            prior, cost = ascend(posterior, grid, y, prior, *steps)
 
         beams = (each[:, :, :, atoms.grid.orthogonal] * inside[:, None, None]).flatten(1, 3).mT
         if len(unclear := rows_where(directionality(beams) < 1)):

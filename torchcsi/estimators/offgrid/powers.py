@@ -6,6 +6,7 @@ neighbours, since paths come in clusters. A `Rule` makes that step longer and le
 fitting the noise. It is only a proposal: `ascend` keeps no step that makes the pilots less likely.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -136,14 +137,17 @@ def ascend(
     rule: Rule,
     rounds: int,
     learns_noise: bool,
+    least_gain: float = -math.inf,
 ) -> tuple[Prior, Tensor]:
     """A prior under which y [B, R, n] is at least as likely, and its negative log likelihood [B].
 
     The posterior must be factored under `prior`, and is left so under the result. A user whose
-    step is not kept tries half of it in the next round.
+    step is not kept tries half of it in the next round, unless it stops at a `least_gain` in nats
+    a value.
     """
     cost = posterior.cost(y)[0]
     length, evidence, kept = torch.ones_like(cost), None, torch.ones_like(prior.flat)
+    going = kept
     for _ in range(rounds):
         if evidence is None or kept.any():
             evidence = where_users(kept, posterior.evidence(posterior.solve(y)), evidence)
@@ -152,9 +156,12 @@ def ascend(
             proposed = proposed._replace(noise=prior.noise)
         posterior.reassume(proposed.power, proposed.noise)
         new_cost = posterior.cost(y)[0]
-        kept = new_cost < cost
+        kept = going & (new_cost < cost)
+        going = going & ~(cost - new_cost < least_gain * y[0].numel())
         prior, cost = where_users(kept, proposed, prior), new_cost.where(kept, cost)
         length = length.where(kept, length / 2)
+        if not going.any():
+            break
     if not kept.all():
         posterior.reassume(prior.power, prior.noise)
     return prior, cost

@@ -55,11 +55,13 @@ class AngleDelayState(NamedTuple):
         belief: the powers, noise and Doppler learned of each user.
         history: the last few slots of pilots.
         pilot_level: the root mean square of the first slot's symbols, which is their unit.
+        array: such as "2x8x2"; None in a state from a file that does not say.
     """
 
     belief: Belief
     history: History
     pilot_level: Tensor
+    array: str | None = None
 
     @property
     def powers(self) -> Tensor:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from torchcsi.checks import require
-from torchcsi.feedback.codebooks.fields import ALTERED, Reader, pack
+from torchcsi.feedback.codebooks.fields import INVALID, Reader, pack
 
 PRECISION = 24  # a table's counts add up to 2 to this power
 _SPARE = 64  # bits below the report's last, so that rounding wastes none of it
@@ -41,7 +41,7 @@ class Decoder:
     def take(self, table: Table) -> int:
         unit = self._size >> PRECISION
         if not self._value < unit << PRECISION:
-            require(False, ALTERED)
+            require(False, INVALID)
         symbol = bisect_right(table, self._value // unit) - 1
         self._value -= unit * table[symbol]
         self._size = unit * (table[symbol + 1] - table[symbol])

@@ -30,22 +30,29 @@ def describe_metrics(names: list[str], users: int) -> Record:
     return found
 
 
+def codec_name(codec: str, budget: int, age: int, predicts: bool, period: int) -> str:
+    """A method's name in the results."""
+    name = f"{codec}/{budget}/{age}/{predicts:d}"
+    return name if period == 1 else f"{name}/every {period}"
+
+
 def describe_codec(
-    codec: str, budget: int, age: int, predicts: bool, curves: list[str], counted: bool
+    codec: str, budget: int, age: int, predicts: bool, period: int, curves: list[str], counted: bool
 ) -> Record:
-    """A codec's entry among the methods. Its paired rival is eType II at the same bits and age."""
+    """A codec's entry among the methods. Its paired rival is eType II of equal settings."""
     label = _LABELS.get(codec, codec.rsplit(":", 1)[-1])
     if codec in CODECS:
         label = CODECS[codec].label
     if not counted:
         label += " (bits not counted)"
-    rival = None if codec in ("etype2", "type1", ECHO) else f"etype2/{budget}/{age}/{predicts:d}"
+    rival = codec_name("etype2", budget, age, predicts, period)
     return {
         "label": f"{label}, predicted" if predicts else label,
-        "scheme": "stale" if age and not predicts else "joint",
-        "reference": rival,
+        "scheme": "stale" if (age or period > 1) and not predicts else "joint",
+        "reference": None if codec in ("etype2", "type1", ECHO) else rival,
         "curves": curves,
         "columns": {"codec": codec, "budget": budget, "age": age, "predicts": predicts},
+        "period": period,
     }
 
 
@@ -96,7 +103,7 @@ def _from_codecs(record: Record) -> Record:
                 curves.append("bits")
             if age != "0" or points:
                 curves.append("speed")
-            entry = (codec, int(budget), int(age), predicts == "1", curves, ":" not in codec)
+            entry = (codec, int(budget), int(age), predicts == "1", 1, curves, ":" not in codec)
             methods[name] = describe_codec(*entry)
         points.append({"snr": settings["snr"], "speed": speed, "samples": found})
     return {

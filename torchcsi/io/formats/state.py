@@ -23,6 +23,8 @@ def save_tracker_state(state: TrackerState | AngleDelayState, path: str | Path) 
     if isinstance(state, AngleDelayState):
         fields = {**state.belief._asdict(), **state.history._asdict()}
         fields["pilot_level"] = state.pilot_level
+        if state.array is not None:
+            fields["array"] = torch.tensor([int(size) for size in state.array.split("x")])
     else:
         fields = state._asdict()
     for name, value in fields.items():
@@ -66,7 +68,8 @@ def _angle_delay_state(file: ArrayFile, device: torch.device | str) -> AngleDela
     fits &= all(x.shape[:1] == users for x in (*belief, history.y, history.live))
     fits &= history.y.shape[2:] == history.subcarriers.shape == history.symbols.shape[:1] == pilots
     require(fits, f"the arrays in {file.path} do not fit together as one state")
-    return AngleDelayState(belief, history, read("pilot_level"))
+    array = "x".join(map(str, read("array").flatten().tolist())) if "array" in file else None
+    return AngleDelayState(belief, history, read("pilot_level"), array)
 
 
 def _flat(field: Tensor | Learned) -> Tensor:

@@ -1,5 +1,6 @@
 """Channels from a user's file."""
 
+import contextlib
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -7,19 +8,28 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchcsi.channels.array import AntennaArray
+from torchcsi.channels.array import AntennaArray, as_array, fitting_array
 from torchcsi.channels.multipath import taps_to_response
 from torchcsi.channels.options import NUM_SUBCARRIERS
-from torchcsi.channels.source import Channels, StoredSource
+from torchcsi.channels.source import Channels, StoredSource, unit_power
 from torchcsi.checks import InputError, require, require_memory, require_range, require_sizes
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.user_files import band, values
 from torchcsi.io.user_files.layout import Layout, parse_axes, reshaped
+from torchcsi.io.user_files.path_lists import holds_paths, read_paths
 from torchcsi.io.user_files.paths_file import PathsFile
+from torchcsi.io.user_files.ports import STANDARD_ORDER, likeliest_order, port_places
 
-AXES = ("batch", "slot", "receive", "antenna", "beam", "subcarrier", "tap")
+AXES = ("batch", "slot", "receive", "antenna", "beam", "subcarrier", "tap", "block", "subband")
+_DOMAINS = {
+    "subcarrier": "subcarriers",
+    "tap": "subcarriers",
+    "block": "blocks",
+    "subband": "directions",
+}
 _PANEL_AXES = ("polarisation", "column", "row")  # in the order of the ports
 _LEADING = (("batch", "receive"), "slot")
+_MOST_SUBBANDS = 37
 _SAMPLE_ENTRIES, _SAMPLE_ROWS = 2**19, 256  # looked at to work out what the values mean
 
 
@@ -30,11 +40,12 @@ class ChannelFile:
 
     Args:
         path: .npy, .npz, .mat, HDF5, torch, CSV or text, or a folder with one of them a sample.
-            Sionna's `a` and `tau` need no `axes`.
+            Paths need no `axes`: Sionna's `a` and `tau`, MATLAB's path gains, or lists of angles.
         variable: the array to use, where there are several.
         axes: its axes in order, from batch, slot, receive, antenna, subcarrier or tap, and
             complex. In place of antenna there may be beam (a DFT of it), or row, column and
-            polarisation.
+            polarisation. In place of subcarrier there may be path, block (one value a resource
+            block), or subband (one direction each, with any layer in place of receive).
         subcarrier_order: "ascending" frequency, or "fft" with DC first.
         num_subcarriers: N for a file of taps or paths; 2048 if None.
         subcarrier_spacing: in Hz, for a file of paths.
@@ -43,6 +54,9 @@ class ChannelFile:
         null_subcarriers: stored subcarriers that carry nothing, such as "0:5,128"; or "".
         link: for paths, whether the array transmits ("downlink") or receives ("uplink").
         as_stored: draw no conclusions from the values.
+        array: the panel, for lists of angles and for the order of the ports.
+        port_order: how the ports run over the panel, the slowest axis first, such as
+            "column,row,polarisation". They are read in the standard's order.
 
     Attributes:
         shape: (channels, slots, M antennas, N subcarriers).
@@ -50,6 +64,9 @@ class ChannelFile:
         stored_taps: the length of the axis "tap", if there is one.
         array: the panel, if the axes name one.
         nulls: [N], true where a subcarrier carries nothing and reads as zero; or None.
+        port_order: as it was given or found.
+        holds: "subcarriers", "blocks" or "directions".
+        report_notes: doubts that bear only on reports by subband.
         notes: a line for each conclusion and each doubt.
     """
 
@@ -69,6 +86,8 @@ class ChannelFile:
         null_subcarriers: str | None = None,
         link: Literal["downlink", "uplink"] | None = None,
         as_stored: bool = False,
+        array: AntennaArray | str | None = None,
+        port_order: str | None = None,
     ) -> None:
         self._arguments = {key: x for key, x in locals().items() if key not in ("self", "path")}
         require(subcarrier_order in ("ascending", "fft"), "subcarrier_order is ascending or fft")
@@ -80,15 +99,22 @@ class ChannelFile:
         self.array: AntennaArray | None = None
         self.nulls: Tensor | None = None
         self.notes: list[str] = []
+        self.report_notes: list[str] = []
+        self.port_order, self.holds = STANDARD_ORDER, "subcarriers"
         self._places: Tensor | None = None
+        self._ports: Tensor | None = None
+        self._turns: Tensor | None = None
+        self._centred, self._written_here = False, "format_version" in file
         self._stored: Layout | PathsFile
-        if variable is None and axes is None and "a" in file and "tau" in file:
+        if holds_paths(file, variable, axes):
             size = NUM_SUBCARRIERS if num_subcarriers is None else num_subcarriers
-            self._stored = PathsFile(file, size, subcarrier_spacing, link)
+            paths = read_paths(file, variable, axes, None if array is None else as_array(array))
+            self._stored = PathsFile(file, paths, size, subcarrier_spacing, link)
             self.notes += self._stored.notes
         else:
             self._stored, self.array = _layout(file, variable, axes, shape)
             self.user_antennas = self._stored.length("receive")
+            self.holds = _DOMAINS[str(self._stored.order[-1])]
             require_sizes(1, self._stored.shape[2], 1)
             size = self._settle_values(self._stored, num_subcarriers, not as_stored)
             size = self._settle_band(size, tones, null_subcarriers, not as_stored)
@@ -98,6 +124,7 @@ class ChannelFile:
             )
         self.shape = (*self._stored.shape[:3], size)
         require_sizes(size, self.shape[2], 1)
+        self._settle_ports(array, port_order, not as_stored)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process opens the file anew."""
@@ -117,8 +144,13 @@ class ChannelFile:
         entries = (stop - start) * slots * self.shape[2] * self.shape[3]
         require_memory(f"{stop - start} channels of {self.path}", 8 * entries)
         if isinstance(self._stored, PathsFile):
-            return self._stored.read(start, stop, slice(slots))
-        response = self._in_frequency(self._stored.read(start, stop, False, slot=slice(slots)))
+            response = self._stored.read(start, stop, slice(slots))
+        else:
+            response = self._in_frequency(self._stored.read(start, stop, False, slot=slice(slots)))
+        if self._ports is not None:
+            response = response[:, :, self._ports]
+        if self._turns is not None:
+            response = response * self._turns.to(response.dtype)
         if self._places is not None:
             placed = response.new_zeros(*response.shape[:3], self.shape[3])
             response = placed.index_copy_(3, self._places, response)
@@ -137,6 +169,8 @@ class ChannelFile:
         stored = stored - self._offset if self._offset else stored
         if "beam" in getattr(self._stored, "axes", ()):
             stored = torch.fft.ifft(stored, dim=-2, norm="ortho")
+        if self._centred:
+            stored = torch.fft.ifftshift(stored, -1)
         if self.stored_taps is not None:
             stored = taps_to_response(stored, self._width)
         return torch.fft.fftshift(stored, -1) if self._shift and self._tones is None else stored
@@ -158,22 +192,21 @@ class ChannelFile:
         )
         if variable.parts and variable.parts[0] in ArrayFile(self.path):
             self.notes.append(f"Joined {' and '.join(variable.parts)} into complex values")
+        if guess and (offset := values.constant_offset(sample, "tap" in layout.axes)):
+            self._offset = offset
+            self.notes.append(f"Took a constant {offset.real:.4g} off the real and imaginary parts")
         if "tap" in layout.axes:
-            self.stored_taps = size
-            if guess and (offset := values.constant_offset(sample)):
-                self._offset = offset
-                self.notes.append(
-                    f"Took a constant {offset.real:.4g} off the real and imaginary parts"
-                )
-            if (
-                guess
-                and given is None
-                and values.wraps_round(band.unit_rows(sample - self._offset))
-            ):
+            self.stored_taps, taps = size, band.unit_rows(sample - self._offset)
+            if guess and given in (None, size) and values.is_centred(taps):
+                given, self._centred = size, True
+                self.notes.append(f"The taps are a whole inverse DFT, centred, so N = {size}")
+            elif guess and given is None and values.wraps_round(taps):
                 given = size
                 self.notes.append(f"The taps wrap round like a whole inverse DFT, so N = {size}")
             size = max(size, NUM_SUBCARRIERS) if given is None else given
             require_range("num_subcarriers", size, self.stored_taps)
+        elif guess and size <= _MOST_SUBBANDS and values.have_unit_norm(self._peek()):
+            self.holds = "directions"
         elif guess and sample.any() and not sample.imag.any():
             if layout.axes[-1] == "subcarrier" and values.is_interleaved(
                 band.unit_rows(sample).real
@@ -204,18 +237,22 @@ class ChannelFile:
             )
             nulls[index] = True
         elif guess and self.stored_taps in (None, size) and (nulls := band.find_nulls(rows)).any():
-            self.notes.append(
-                f"Subcarriers {band.index_text(nulls)} are nulls: no pilots, not scored"
-            )
+            self.notes.append(band.describe_nulls(nulls))
         require(not nulls.all(), "every subcarrier is a null")
         rows, guess = band.unit_rows(rows.nan_to_num(0, 0, 0) * ~nulls), guess and tones is None
-        self._shift = flagged or (guess and band.dc_is_first(rows, nulls))
-        if self._shift and not flagged:
+        guess &= self.holds != "directions"
+        whole = self.stored_taps in (None, size)  # a few taps smooth any seam away
+        if not flagged and guess and whole and band.dc_is_first(rows, nulls):
+            flagged = True
             self.notes.append(
                 "The band's edges lie in its middle: read with DC first (--subcarrier-order fft)"
             )
+        self._shift = flagged or (guess and self._taps_are_baseband())
         if self._shift:
             rows, nulls = (torch.fft.fftshift(x, -1) for x in (rows, nulls))
+        guess &= self.stored_taps is None
+        if guess:
+            rows = self._settle_turns(rows, nulls)
         if guess and (gap := band.missing_tones(rows, nulls)) is None:
             self.notes.append(
                 "The response jumps in mid-band: check --subcarrier-order, or give --tones"
@@ -234,6 +271,68 @@ class ChannelFile:
             nulls = nulls.new_ones(size).index_copy_(0, self._places, nulls)
         self.nulls = nulls if nulls.any() else None
         return size
+
+    def _taps_are_baseband(self) -> bool:
+        """Whether a file of taps whose band shows no seam has DC first."""
+        if self.stored_taps is None or self._written_here:
+            return False
+        taps = unit_power(self._peek().nan_to_num(0, 0, 0) - self._offset).values
+        if "beam" in getattr(self._stored, "axes", ()):
+            taps = torch.fft.ifft(taps, dim=1)
+        evidence = values.baseband_evidence(taps)
+        if evidence > 1:
+            self.notes.append(
+                "The taps are at baseband: read with DC first (--subcarrier-order fft)"
+            )
+        if abs(evidence) > 1:
+            return evidence > 0
+        unsure = "The taps do not show the band's order: read with"
+        if values.shows_plane_waves(taps):
+            self.notes.append(
+                f"{unsure} DC first, as at baseband; --as-stored takes it as ascending"
+            )
+            return True
+        self.report_notes.append(
+            f"{unsure} the lowest frequency first; else --subcarrier-order fft"
+        )
+        return False
+
+    def _settle_turns(self, rows: Tensor, nulls: Tensor) -> Tensor:
+        """Returns `rows` [n, N] with any rotation of Wi-Fi's tones undone."""
+        turns = torch.ones(len(nulls), dtype=rows.dtype)
+        for _ in range(len(nulls) // 64):
+            if (found := band.tone_rotation(rows * turns, nulls)) is None:
+                break
+            turns[found[0] :] /= found[1]
+            self._turns = turns
+            self.notes.append(
+                f"The response jumps at subcarrier {found[0]}, as Wi-Fi's rotation of tones makes "
+                "it; that was undone"
+            )
+        return rows * turns
+
+    def _settle_ports(
+        self, array: AntennaArray | str | None, order: str | None, guess: bool
+    ) -> None:
+        if self.array is not None and isinstance(self._stored, Layout):
+            require(order is None, "the axes already give the order of the ports")
+            named = [name for name in self._stored.axes if name in _PANEL_AXES]
+            if not port_places(",".join(named), self.array).diff().eq(1).all():
+                self.port_order = ",".join(named)
+            return
+        require(array is not None or order is None, "--port-order needs --array")
+        if array is None:
+            return
+        panel = fitting_array(array, self.shape[2])
+        if order is None and guess and panel.num_ports >= 8:
+            with contextlib.suppress(InputError):  # reading says so when it gets to those values
+                order = likeliest_order(unit_power(self.sample(16)).values, panel)
+            if order not in (None, STANDARD_ORDER):
+                self.notes.append(
+                    f"The ports are not in the standard's order: read as --port-order {order}"
+                )
+        if order not in (None, STANDARD_ORDER):
+            self.port_order, self._ports = str(order), port_places(str(order), panel)
 
     def sample(self, limit: int) -> Tensor:
         """Up to `limit` slots [n, M, N] of evenly spaced channels, and no more than 256 MiB."""
@@ -262,9 +361,13 @@ def _layout(
         f"{file.path} holds {file.contents}; name the axes of {array.name!r} in order with --axes, "
         f"from {', '.join(AXES)} and complex (for example --axes slot,antenna,subcarrier)",
     )
-    names = parse_axes((axes or "").replace("polariz", "polaris"), AXES + _PANEL_AXES, "--axes")
-    domain = [name for name in names if name in ("subcarrier", "tap")]
-    require(len(domain) == 1, "--axes must name either subcarrier or tap")
+    text = (axes or "").replace("polariz", "polaris").replace("layer", "receive")
+    names = parse_axes(text, AXES + _PANEL_AXES, "--axes")
+    domain = [name for name in names if name in _DOMAINS]
+    require(
+        len(domain) == 1,
+        "--axes must name either subcarrier or tap, or else block, subband or path",
+    )
     if not set(names) & set(_PANEL_AXES):
         return Layout(array, names, [*_LEADING, ("antenna", "beam"), *domain], "--axes"), None
     require("antenna" not in names, "--axes names either antenna, or row, column and polarisation")

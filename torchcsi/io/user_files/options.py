@@ -15,7 +15,10 @@ class FileOptions:
     """The array to use in a channel file that holds several."""
     axes: str | None = None
     """Its axes in order, from batch, slot, receive, antenna (or beam, or row, column,
-    polarisation), subcarrier or tap, and complex; joined by commas."""
+    polarisation), subcarrier (or tap, path, block, subband), and complex; joined by commas."""
+    port_order: str | None = None
+    """How its ports run over --array, the slowest first, as in column,row,polarisation where the
+    polarisations alternate. The standard's is polarisation,column,row; by default it is found."""
     subcarrier_order: Order = "ascending"
     """Order of its subcarriers; fft has DC first."""
     shape: str | None = None
@@ -27,7 +30,7 @@ class FileOptions:
     link: Literal["downlink", "uplink"] | None = None
     """For Sionna's paths: whether the array transmits or receives."""
     as_stored: bool = False
-    """Draw no conclusions from the values: no nulls, no other order, no offset."""
+    """Draw no conclusions from the values: no nulls, no other orders, no offset."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,7 @@ from torchcsi.channels.multipath import multipath_response, sionna_paths
 from torchcsi.checks import require, require_range
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.containers.variables import Variable
+from torchcsi.io.user_files.path_lists import Paths
 
 
 def _with_batch(variable: Variable) -> Variable:
@@ -31,9 +32,10 @@ class PathsFile:
     """With `link` None, a file whose only array is at the receiver counts as an uplink."""
 
     def __init__(
-        self, file: ArrayFile, num_subcarriers: int, spacing: float, link: str | None
+        self, file: ArrayFile, paths: Paths, num_subcarriers: int, spacing: float, link: str | None
     ) -> None:
-        self.a, self.tau, self.spacing = file["a"], file["tau"], spacing
+        self.a, self.tau, self.notes = paths
+        self.spacing = spacing
         if len(self.a.shape) == 6:
             self.a, self.tau = _with_batch(self.a), _with_batch(self.tau)
         a, tau = self.a.shape, self.tau.shape
@@ -43,7 +45,6 @@ class PathsFile:
             "tx antennas, paths, slots] and its tau [batch, rx, tx, paths], with or without batch",
         )
         require_range("subcarrier_spacing", spacing, 1e-9)
-        self.notes = []
         if link is None and a[2] > a[4] == 1:
             link = "uplink"
             self.notes.append(
@@ -70,7 +71,8 @@ class PathsFile:
         absent = (delays == -1) | (gains == 0).all(1)
         require(
             (absent | (delays.abs() * self.spacing < 1)).all(),
-            f"'tau' in {self.a.path} has delays longer than one OFDM symbol; it must be in seconds",
+            f"{self.tau.name!r} in {self.a.path} has delays longer than one OFDM symbol; "
+            "it must be in seconds",
         )
         wanted = slice(start % self.links, start % self.links + stop - start)
         return multipath_response(gains[wanted], delays[wanted], self.shape[3], self.spacing)

@@ -24,6 +24,7 @@ def open_channels(path: Path, layout: FileOptions, band: BandOptions) -> Channel
     return ChannelFile(
         path,
         **vars(layout),
+        array=band.array,
         num_subcarriers=band.num_subcarriers,
         subcarrier_spacing=band.subcarrier_spacing,
     )
