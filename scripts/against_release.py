@@ -1,4 +1,4 @@
-"""Times S-CoSaMP, the paper's comparison and `Auto` against an earlier release, in one sitting.
+"""Times S-CoSaMP, the main run, `Auto` and the reports against a release, in one sitting.
 
 Usage, in a git checkout: python scripts/against_release.py COMMIT
 """
@@ -16,7 +16,9 @@ import torch
 from releases import ROOT, release, seconds_in_turn, unpack
 
 import torchcsi as tc
+from torchcsi.benchmark.feedback import feedback_groups
 from torchcsi.benchmark.kinds import ChannelKind, model
+from torchcsi.benchmark.options import Workload
 from torchcsi.sensing.reference_signals import csi_rs
 
 
@@ -57,3 +59,11 @@ cases: list[Any] = [
 times = [min(x) for x in seconds_in_turn([partial(estimate, *x) for x in cases], 3)]
 print(f"Auto at 410 pilots: {times[0] / times[1]:.1f} times as fast")
 print(f"CSI-RS on 273 blocks: {4 * times[3] / times[2]:.1f} times its angle-delay at 410 pilots")
+
+(reports,) = feedback_groups(Workload(seed=100), torch.device("cpu"))
+slots = tc.draw_channels("uma", 16, 12, generator=rng, array="2x8x2", num_subcarriers=624)
+released = old.Encoder("etype2", "2x8x2", 13, 279).step
+jobs = [partial(case.run, 16) for case in reports.cases]
+unit, *times = map(min, seconds_in_turn([lambda: [*map(released, slots.unbind(1))], *jobs], 3))
+for case, seconds in zip(reports.cases, times, strict=True):
+    print(f"{case.label}: {seconds / unit:.3f} times its eType II encoder")

@@ -21,11 +21,14 @@ from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.prediction import ChannelPredictor
 from torchcsi.estimators.tracking.state import TrackerState
 from torchcsi.estimators.tracking.tracker import Tracker
+from torchcsi.estimators.uplink import powers_from_uplink
 from torchcsi.feedback.codebooks.config import Report, ReportConfig
 from torchcsi.feedback.codec import Codec
 from torchcsi.feedback.directions import subband_directions
 from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.schemes import Acquisition, conventional, differential, joint
+from torchcsi.feedback.loop.report import loop_report
+from torchcsi.feedback.loop.station import LoopStation
 from torchcsi.feedback.streams import Decoder, Encoder
 from torchcsi.feedback.subbands import BandwidthPart
 from torchcsi.io.formats.design import Design
@@ -63,6 +66,7 @@ __all__ = [
     "LearnedEstimator",
     "LeastSquares",
     "Link",
+    "LoopStation",
     "MarkovChannel",
     "MixtureLMMSE",
     "OMP",
@@ -86,9 +90,11 @@ __all__ = [
     "draw_channels",
     "joint",
     "load_tracker_state",
+    "loop_report",
     "multipath_response",
     "nmse_db",
     "noise_variance",
+    "powers_from_uplink",
     "random_pilots",
     "save_tracker_state",
     "sgcs",

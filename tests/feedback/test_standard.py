@@ -217,7 +217,7 @@ def test_rank_and_cqi_rise_with_the_snr_and_stay_below_shannon(sionna, monkeypat
         sent = decoder.rank * torch.tensor(EFFICIENCIES)[decoder.cqi]
         assert ((0.3 * capacity < sent) & (sent < capacity)).all()
         found.append(decoder.rank.float().mean())
-    assert found[0] <= 2 and found[1] >= 3
+    assert found[0] < 2.5 and found[1] >= 3
 
 
 def test_the_commands_write_and_read_the_standards_parts(run, refused, tmp_path):

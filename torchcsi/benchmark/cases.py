@@ -5,7 +5,6 @@ import io
 import os
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,6 +15,8 @@ import torch
 from torch import Tensor
 
 from torchcsi.benchmark import peers
+from torchcsi.benchmark.case import Case, Group
+from torchcsi.benchmark.feedback import feedback_groups
 from torchcsi.benchmark.meters import seconds
 from torchcsi.benchmark.options import Workload
 from torchcsi.channels.array import as_array
@@ -31,7 +32,6 @@ from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.estimators.side_information import SideInformation
 from torchcsi.estimators.tracking.tracker import Tracker
-from torchcsi.feedback.streams import Encoder
 from torchcsi.io.user_files.measurement_file import MeasurementFile
 from torchcsi.io.user_files.options import MeasurementOptions
 from torchcsi.jobs.recover import recover
@@ -45,35 +45,6 @@ from torchcsi.sensing.operator import PilotOperator, transmit
 from torchcsi.sensing.pilots import Pilots, Symbols, random_pilots
 from torchcsi.sensing.reference_signals import csi_rs
 from torchcsi.tensors import abs2, seeded
-
-
-@dataclass(frozen=True)
-class Case:
-    """`run(n)` works on the first n of `count` channels, each of `slots` slots.
-
-    Attributes:
-        truth: if `run` returns estimates as `Channels`, what they are scored against.
-        alone: runs the channel of that number alone, if that is to be timed too.
-        long: whether one timed run is all it gets.
-    """
-
-    label: str
-    run: Callable[[int], Any]
-    count: int
-    slots: int = 1
-    truth: Channels | None = None
-    alone: Callable[[int], Any] | None = None
-    long: bool = False
-
-
-@dataclass(frozen=True)
-class Group:
-    """Cases whose times are compared with the first one's, and their NMSE too if `paired`."""
-
-    title: str
-    cases: list[Case]
-    paired: bool = True
-    num_subcarriers: int = 2048
 
 
 class _Problem:
@@ -301,27 +272,6 @@ def _recover(workload: Workload, device: torch.device) -> list[Group]:
     return [Group("S-CoSaMP", [Case(name, job, count) for name, job in jobs.items()])]
 
 
-def _codecs(workload: Workload, device: torch.device) -> list[Group]:
-    source = SionnaSource(
-        model="uma", array=as_array("2x8x2"), num_subcarriers=624, speed=3 / 3.6, slot_seconds=5e-3
-    )
-    users, slots = max(1, workload.slow_trials // 2), 12
-    response = source.draw(0, users, slots, seeded(workload.seed)).by_antenna().values.to(device)
-
-    def encode(codec: str, bits: int, count: int) -> None:
-        encoder = Encoder(codec, source.array, 13, bits)
-        for slot in response[:count].unbind(1):
-            encoder.step(slot)
-
-    return [
-        Group(
-            f"Encoding {bits} bits on UMa 2x8x2",
-            [Case(x, partial(encode, x, bits), users, slots) for x in ("etype2", "predictive")],
-        )
-        for bits in (62, 279)
-    ]
-
-
 def groups(name: str, workload: Workload, device: torch.device) -> list[Group]:
     """The groups that `--groups` calls `name`."""
     if name == "random-phase" or name == "cyclic-shift":
@@ -333,6 +283,6 @@ def groups(name: str, workload: Workload, device: torch.device) -> list[Group]:
         "panels": _panels,
         "carrier": _carrier,
         "recover": _recover,
-        "codecs": _codecs,
+        "codecs": feedback_groups,
     }
     return makers[name](workload, device)

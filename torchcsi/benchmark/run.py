@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-from torchcsi.benchmark.cases import Case, Group, groups
+from torchcsi.benchmark.case import Case, Group
+from torchcsi.benchmark.cases import groups
 from torchcsi.benchmark.meters import (
     matmul_rate,
     product_flops,

@@ -94,6 +94,15 @@ class Scenario:
             return self
         return replace(self, source=replace(self.source, speed=km_per_hour / 3.6))
 
+    def with_uplink(self, carrier_ratio: float, calibration_error: float) -> "Scenario":
+        """A 3GPP cell whose draws have an uplink, as `SionnaSource` describes it."""
+        if not isinstance(self.source, SionnaSource):
+            raise InputError("only uma and umi have an uplink")
+        paired = replace(
+            self.source, carrier_ratio=carrier_ratio, calibration_error=calibration_error
+        )
+        return replace(self, source=paired)
+
     def sharing_taps(self, users: int, share: float) -> "Scenario":
         """The paper's channel with a `share` of the taps common to so many consecutive users."""
         require_range("shared_taps", share, 0, 1)

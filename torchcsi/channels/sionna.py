@@ -12,6 +12,7 @@ from torchcsi.channels.array import AntennaArray
 from torchcsi.channels.multipath import multipath_response, sionna_paths
 from torchcsi.channels.source import Channels, by_user, unit_power
 from torchcsi.checks import missing_extra, require, require_range
+from torchcsi.tensors import phasors
 
 MODELS = (*(f"{kind}-{letter}" for kind in ("cdl", "tdl") for letter in "abcde"), "uma", "umi")
 
@@ -37,6 +38,10 @@ class SionnaSource:
         slot_seconds: slot length in seconds.
         outdoors: whether all of UMa's and UMi's users are; by default those who drive. Of the
             others, four in five are indoors.
+        carrier_ratio: for UMa and UMi, draw an uplink too, at so many times the carrier frequency.
+            It has the same rays and physical array, and its own phases.
+        calibration_error: the rms in degrees of a phase on each of the uplink's ports, which the
+            users of one draw share.
     """
 
     model: str
@@ -50,6 +55,8 @@ class SionnaSource:
     speed: float = 3.3
     slot_seconds: float = 0.5e-3
     outdoors: bool | None = None
+    carrier_ratio: float | None = None
+    calibration_error: float = 0.0
 
     power = 1.0
     size = None
@@ -62,6 +69,10 @@ class SionnaSource:
             self.user_polarisations in (1, 2) and self.user_antennas % self.user_polarisations == 0,
             "user_polarisations is 1, or 2 with an even number of user_antennas",
         )
+        require_range("calibration_error", self.calibration_error, 0)
+        if self.carrier_ratio is not None:
+            require_range("carrier_ratio", self.carrier_ratio, 0.25, 4)
+            require(self.model in ("uma", "umi"), "only uma and umi have an uplink")
         require_range("speed", self.speed, 0)
         require_range("slot_seconds", self.slot_seconds, 1e-9)
 
@@ -73,7 +84,13 @@ class SionnaSource:
         """Responses [count, num_slots, R, M, N], each user's scaled to unit mean power."""
         band = (self.num_subcarriers, self.subcarrier_spacing)
         parts = [multipath_response(*x, *band) for x in self._runs(count, num_slots, generator)]
-        return unit_power(by_user(torch.cat(parts), self.user_antennas))
+        response = by_user(torch.cat(parts), self.user_antennas)
+        if self.carrier_ratio is None:
+            return unit_power(response)
+        downlink, uplink = (unit_power(x) for x in response.chunk(2, 3))
+        errors = torch.randn(self.array.num_ports, 1, generator=generator, dtype=torch.float64)
+        turns = phasors(errors * self.calibration_error / 360, response.dtype)
+        return replace(downlink, uplink=uplink.values * turns)
 
     def path_statistics(
         self, count: int, generator: torch.Generator
@@ -83,7 +100,9 @@ class SionnaSource:
         `generator` must be in the state in which `draw` got it. The same rays are followed for
         a long time, over which their phases part. The scale is arbitrary.
         """
-        fading = replace(self, speed=30.0, slot_seconds=0.05, outdoors=self.all_outdoors)
+        fading = replace(
+            self, speed=30.0, slot_seconds=0.05, outdoors=self.all_outdoors, carrier_ratio=None
+        )
         found: list[tuple[Tensor, Tensor]] = []
         for gains, delays in fading._runs(count, _FADES, generator):  # noqa: SLF001
             gains = gains[:, 1:] / gains.abs().amax((1, 2, 3), keepdim=True)
@@ -108,7 +127,10 @@ class SionnaSource:
         )
 
     def paths(self, count: int, num_slots: int, generator: torch.Generator) -> tuple[Tensor, ...]:
-        """Sionna's gains `a` and delays `tau`; see `sionna_paths` for their axes."""
+        """Sionna's gains `a` and delays `tau`; see `sionna_paths` for their axes.
+
+        An uplink's gains follow the downlink's on the axis of the ports.
+        """
         seed = int(torch.randint(2**62, (), generator=generator))
         with torch.random.fork_rng(devices=[]), seeded_sionna(seed) as channel:
             return self._sample(channel, count, num_slots)
@@ -134,7 +156,24 @@ class SionnaSource:
         if self.all_outdoors:
             users["indoor_probability"] = 0.0
         cell.set_topology(*channel.gen_single_sector_topology(count, 1, self.model, **users))
-        return cell(num_slots, rate)
+        if self.carrier_ratio is None:
+            return cell(num_slots, rate)
+        # Sionna hands out the rays, but not the rest that its coefficients are made of.
+        coefficients = cell._cir_sampler  # noqa: SLF001
+        inputs: list[Any] = []
+
+        def recording(*arguments: Any) -> Any:
+            inputs.extend(arguments)
+            return coefficients(*arguments)
+
+        vars(cell)["_cir_sampler"] = recording
+        gains, delays = cell(num_slots, rate)
+        inputs[3].phases = None  # of the rays, so that they are drawn anew
+        other = models.ChannelCoefficientsGenerator(
+            self.carrier_ratio * carrier, station, user, True
+        )
+        uplink = other(*inputs)[0].permute(0, 2, 4, 1, 5, 3, 6)
+        return torch.cat([gains, uplink], 4), delays
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """What sweeps and training draw their channels from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -15,11 +15,13 @@ from torchcsi.tensors import energy, peak
 class Channels:
     """Channels as taps [..., M ports, L] or, with `in_frequency`, a response [..., M, N].
 
-    A source draws them with the leading axes [user, slot, receive antenna].
+    A source draws them with the leading axes [user, slot, receive antenna]. An `uplink`
+    is a response of the same shape, at another carrier.
     """
 
     values: Tensor
     in_frequency: bool = False
+    uplink: Tensor | None = None
 
     def response(self, num_subcarriers: int) -> Tensor:
         """[..., M antennas, N subcarriers]."""
@@ -31,7 +33,7 @@ class Channels:
 
     def to(self, device: torch.device) -> "Channels":
         """The same channels on `device`."""
-        return Channels(self.values.to(device), self.in_frequency)
+        return replace(self, values=self.values.to(device))
 
     def by_antenna(self) -> "Channels":
         """[B, T, R, M, ·] as [B·R, T, M, ·], as the estimators and the schemes take them."""
@@ -148,6 +150,7 @@ class StoredSource:
 
     Attributes:
         used: the share of the subcarriers that carry anything.
+        uplink: the same users' on the uplink.
     """
 
     store: Store
@@ -155,10 +158,15 @@ class StoredSource:
     start: int
     size: int
     used: float = 1.0
+    uplink: Store | None = None
 
     power = 1.0
 
     def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
+        if self.uplink is not None:
+            links = (replace(self, store=x, uplink=None) for x in (self.store, self.uplink))
+            downlink, uplink = (x.draw(first, count, num_slots, generator) for x in links)
+            return replace(downlink, uplink=uplink.values)
         parts, antennas = [], self.user_antennas
         while count > 0:
             start = self.start + first % self.size

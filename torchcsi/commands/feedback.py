@@ -13,7 +13,7 @@ from torchcsi.sweeps.options import FeedbackOptions
 
 @dataclass(frozen=True, kw_only=True)
 class FeedbackFlags(FeedbackOptions, ChannelFlags):
-    """Compare the 5G codebooks, the predictive codec and the echo, in SGCS, rate and bits."""
+    """Compare 5G's codebooks, the predictive codec, the closed loop and the echo."""
 
     EVERYDAY: ClassVar = (
         "channel",
@@ -79,6 +79,12 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
         unused.unless(self.rank is None, "echo_bits", "the echo reports no rank")
         selects = any(name.startswith("port") for name in self.codecs)
         unused.unless(selects, "window", "it is for --codecs port-selection")
+        sounds = {"loop", "beamformed-ports"} & set(self.codecs)
+        names = "uplink carrier_ratio sounding_snr sounding_period calibration_error"
+        unused.unless(sounds, names, "it is for --codecs loop and beamformed-ports")
+        unused.unless(not self.channels, "calibration_error", "a file's uplink has its own")
+        aims = sounds or "loop-without-uplink" in self.codecs
+        unused.unless(aims, "cell_users", "CSI-RS serves any number; it is for --codecs loop")
         several = self.channels is None and len(set(self.speeds)) > 1
         advice = "with one speed and --ahead 0, --bits sets the budgets"
         unused.unless(several or self.ahead != 0, "speed_bits", advice)

@@ -23,7 +23,8 @@ class RecoverFlags(MeasurementOptions):
     )
 
     input: Positional[Path]
-    """Holds y, subcarriers, pilots, num_subcarriers, num_taps and, if known, noise_var."""
+    """Holds y, subcarriers, pilots, num_subcarriers, num_taps and, if known, noise_var. For a
+    prior it may hold uplink, uplink_subcarriers and carrier_ratio."""
     out: Path
     """An .npz or .mat file; h is the estimate."""
     method: str = "auto"

@@ -41,7 +41,7 @@ class HoldOut:
         self._held_theta, self._used_theta = restricted(self._held), restricted(self._used)
 
     def misses(self, estimator: Estimator, rows: Tensor) -> Tensor:
-        """Squared errors [rows, T, held] in predicting the held pilots, had those the mean power."""
+        """Squared errors [rows, T, held] in predicting the held pilots at the mean power."""
         y = self.y[rows]
         band = estimator(y.take_along_dim(self._used[None], 2), self._used_theta).band
         predicted = transmit(band.values, self._held_theta, band.in_frequency)

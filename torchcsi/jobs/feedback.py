@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torchcsi.channels.options import BandOptions, ModelOptions
+from torchcsi.channels.options import BLOCK, BandOptions, ModelOptions
 from torchcsi.channels.scenario import Scenario
+from torchcsi.channels.source import StoredSource
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.feedback.building import allowed_ranks, has_two_parts
 from torchcsi.feedback.codec import Codec
@@ -15,9 +16,10 @@ from torchcsi.feedback.echo.quantiser import gaussian_step
 from torchcsi.feedback.quality import WITHOUT_SIONNA, has_link_abstraction
 from torchcsi.feedback.registry import CODECS
 from torchcsi.feedback.subbands import Subbands, count_subbands
-from torchcsi.io.formats.results_file import ECHO, UNQUANTISED
+from torchcsi.io.formats.results_file import BEAMFORMED, BLIND_LOOP, ECHO, LOOP, UNQUANTISED
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.scenarios import Channel, names_a_file, scenario_of
+from torchcsi.io.user_files.used_band import UsedBand
 from torchcsi.jobs.compare import compare
 from torchcsi.jobs.feedback_input import on_used_band, subbands_of
 from torchcsi.options import by_name, records_of
@@ -25,6 +27,7 @@ from torchcsi.reports.results import Results
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sweeps.codecs import CodecMethod
 from torchcsi.sweeps.echo import EchoMethod
+from torchcsi.sweeps.loop import SOUNDING_COMB, BeamformedPortsMethod, LoopMethod
 from torchcsi.sweeps.options import FeedbackOptions, Sampling
 from torchcsi.sweeps.plan import Blocks, Plan, Point, metric_specs
 
@@ -33,12 +36,20 @@ RECORDS = (BandOptions, ModelOptions, FileOptions, FeedbackOptions)
 _USERS = 4  # served together in the rate; they also share the echo's pilots, and so are a block
 _STREAM = (3, 0, 0)
 _SLOTS, _WARM_UP = 30, 16
+# The schemes that are no codec. They report in every slot, with no rank or CQI.
+_SCHEMES = {
+    ECHO: EchoMethod,
+    LOOP: LoopMethod,
+    BLIND_LOOP: LoopMethod,
+    BEAMFORMED: BeamformedPortsMethod,
+}
 
 
 def compare_codecs(
     channel: Channel = "uma",
     codecs: Sequence[Any] | Mapping[str, Any] = FeedbackOptions.codecs,
     *,
+    uplink: Channel | None = None,
     folder: str | Path | None = None,
     restart: bool = False,
     processes: int | None = 1,
@@ -51,6 +62,7 @@ def compare_codecs(
         channel: a 3GPP model such as "uma", a file, or responses as for `sweep`.
         codecs: names such as "etype2", and your own `Codec` as a class or an object; or these by
             name. An object runs at its own number of bits.
+        uplink: for the closed loop on your own channels, the same users' uplink in the same form.
         folder: as for `sweep`, and so are `restart`, `processes` and `device`.
         options: the other flags of `torchcsi feedback`, such as `bits=[62, 111]` or `speeds=[3]`.
     """
@@ -67,6 +79,9 @@ def compare_codecs(
     given = replace(given, slots=slots, warm_up=warm_up, ahead=ahead)
     blocks = max(2, -(-given.trials // _USERS))
     scenario = on_used_band(scenario, given, blocks * _USERS, range(min(warm_up, slots - 1), slots))
+    if {LOOP, BEAMFORMED} & set(named):
+        paired = None if uplink is None else scenario_of(uplink, band, model, layout)
+        scenario = _with_uplink(scenario, paired, given)
     sizes = (scenario.num_subcarriers, scenario.spacing, scenario.holds_directions)
     subbands, given = subbands_of(given, *sizes), _fitted(given, scenario)
     _check(given, scenario, subbands)
@@ -95,21 +110,38 @@ def compare_codecs(
         ahead=ahead,
         data_subcarriers=slice(step // 2, None, step),
     )
-    notes = [
-        note
-        for x in methods
-        if x.counted and x.codec not in (ECHO, UNQUANTISED)
-        for note in x.ends(plan)[0].notes
-    ]
+    notes = [note for method in methods for note in method.check(plan)]
     if given.rank is not None and not has_link_abstraction():
         notes.append(WITHOUT_SIONNA)
     plan = replace(plan, scenario=replace(scenario, notes=(*scenario.notes, *dict.fromkeys(notes))))
     settings = {"channel": "uma" if scenario.store else channel, "channels": file}
     settings |= {**vars(typed), **vars(model), **vars(layout), **vars(given)}
+    settings["uplink"] = Path(str(uplink)) if uplink is not None and names_a_file(uplink) else None
     settings["subbands"] = count_subbands(subbands)
     return compare(
         plan, settings, folder=folder, restart=restart, processes=processes, device=device
     )
+
+
+def _with_uplink(scenario: Scenario, paired: Scenario | None, options: FeedbackOptions) -> Scenario:
+    require_range("sounding_period", options.sounding_period, 1)
+    source = scenario.source
+    if isinstance(source, StoredSource) and isinstance(band := source.store, UsedBand):
+        store = None if paired is None else paired.store
+        require(
+            store is not None and store.shape == band.store.shape,
+            f"this scheme needs an --uplink shaped like the channels; or take {BLIND_LOOP}",
+        )
+        assert store is not None
+        scenario = replace(scenario, source=replace(source, uplink=replace(band, store=store)))
+    else:
+        require(paired is None, "a model draws its own uplink")
+        scenario = scenario.with_uplink(options.carrier_ratio, options.calibration_error)
+    tones = (
+        scenario.user_antennas * scenario.blocks * BLOCK / SOUNDING_COMB / options.sounding_period
+    )
+    note = f"Beside its bits, a user who sounds takes {tones:g} uplink resource elements a slot"
+    return replace(scenario, notes=(*scenario.notes, note))
 
 
 def _fitted(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
@@ -142,7 +174,8 @@ def _periods(options: FeedbackOptions, slot_seconds: float) -> list[int]:
 
 def _metrics(options: FeedbackOptions, scenario: Scenario) -> list[str]:
     usual = ["sgcs"] if scenario.holds_directions else ["sgcs", "net_rate"]
-    if options.rank is not None and not scenario.holds_directions:
+    with_cqi = options.rank is not None and not set(_SCHEMES) & set(options.codecs)
+    if with_cqi and not scenario.holds_directions:
         usual += ["throughput", "block_errors"] if has_link_abstraction() else ["shannon_rate"]
     return list(dict.fromkeys([*usual, *options.metrics]))
 
@@ -155,6 +188,7 @@ def _check(options: FeedbackOptions, scenario: Scenario, subbands: Subbands) -> 
     )
     for speed in options.speeds:
         scenario.at_speed(speed)
+    require_range("cell_users", options.cell_users, _USERS)
     require_range("loss", options.loss, 0, 1)
     most = scenario.num_subcarriers // (1 if scenario.holds_directions else scenario.values_a_block)
     require_range("subbands", count_subbands(subbands), 1, most)
@@ -208,16 +242,18 @@ def _methods(
         entries += [(x, options.ahead or 0, ["speed"]) for x in [*late, (UNQUANTISED, 0)]]
     curves: dict[tuple[Any, ...], list[str]] = {}
     for (name, budget), age, on in entries:
-        for period in [1] if name == ECHO else periods:
+        for period in [1] if name in _SCHEMES else periods:
             # A report that is used in later slots is sent both as measured and as predicted.
-            choices = [False, True] if age + (period - 1) // 2 > 0 else [False]
+            choices = [False]
+            if age + (period - 1) // 2 > 0 and name not in _SCHEMES:
+                choices.append(True)
             if name.startswith("doppler"):
                 choices = [age + period > 1]
             for predicts in choices:
                 curves.setdefault((name, budget, age, predicts, period), []).extend(on)
     methods = []
     for entry, on in curves.items():
-        kind: Any = EchoMethod if entry[0] == ECHO else CodecMethod
+        kind: Any = _SCHEMES.get(entry[0], CodecMethod)
         methods.append(kind(*entry, options, on, codecs.get(entry[0])))
         require(
             methods[-1].counted or options.rank is None, f"{entry[0]} has no bits, so no --rank"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from torchcsi.estimators.recursive import estimate_slots
 from torchcsi.estimators.registry import ESTIMATORS
 from torchcsi.estimators.side_information import SideInformation
 from torchcsi.estimators.timing import delay_offset
+from torchcsi.estimators.uplink import powers_from_uplink
 from torchcsi.io.formats.estimate_file import Piece, write_estimates
 from torchcsi.io.user_files.measurement_file import MeasurementFile
 from torchcsi.sensing.ambiguity import alias_period, lit_directions
@@ -30,6 +32,7 @@ from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 from torchcsi.tensors import as_real, energy, phasors
 
 _UNEXPLAINED = 0.04  # share of the received power that a fit may leave and count as in place
+_WITH_POWERS = ("learned", "angle-delay")
 _SLOW_SLOTS = 16  # that a slow method takes at once, so that the progress bar moves
 _PIECE_ENTRIES = 2**23  # of the estimates held at once: 64 MiB
 
@@ -41,6 +44,10 @@ def recover(
 
     `domain` is "delay" for L taps or "frequency" for N subcarriers.
     """
+    if file.uplink is not None and method == "auto":
+        method = "learned"
+    if file.uplink is not None and method not in _WITH_POWERS:
+        warn(f"The uplink is not used; it is for --method {' and '.join(_WITH_POWERS)}")
     job = _Recovery(file, method, known, domain, choose_device(device))
     first = job.operators[0]
     warn(*file.notes, *_doubts(job.operators))
@@ -48,7 +55,7 @@ def recover(
     dtype = file.y.read(0, 1, slot=slice(1)).numpy().dtype
     write_estimates(out, job.pieces(), file.leading, (first.num_antennas, width), dtype)
     job.tally.show(method, out, [*file.leading, first.num_antennas, width])
-    bayesian = method in ("angle-delay", "learned") or "learned" in job.tally.chosen
+    bayesian = method in _WITH_POWERS or "learned" in job.tally.chosen
     if bayesian and not fits_one_factor(first.num_pilots, math.prod(grid_shape(known.array))):
         print(f"{first.num_pilots} pilots are too many to factor, so they were solved by iteration")
 
@@ -119,7 +126,9 @@ class _Recovery:
         self.operators = [PilotOperator(pilots, file.num_taps) for pilots in file.pilots]
         self.spec, self.antennas = ESTIMATORS[method], known.user_antennas
         self.estimator: Any = self.spec.build(known)
+        self.array, self.uplink = known.array, file.uplink if method in _WITH_POWERS else None
         self._state: Any = None
+        self._powers: Tensor | None = None
         self._late: Tensor | None = None
 
     def pieces(self) -> Iterator[Piece]:
@@ -135,12 +144,23 @@ class _Recovery:
         span = at_once if streams else num_slots
         with tqdm(total=num_channels * num_slots, unit="slot", delay=2, disable=None) as bar:
             for start in range(0, num_channels, rows):
-                self._state, self._late = None, None
+                self._state, self._late, self._powers = None, None, self._prior(start, start + rows)
                 for slot in range(0, num_slots, span):
                     slots = slice(slot, slot + span)
                     y = self.file.y.read(start, start + rows, slot=slots).to(self.device)
                     yield self._piece(*self._estimate(y, self._theta(slots)))
                     bar.update(y[..., 0].numel())
+
+    def _prior(self, start: int, stop: int) -> Tensor | None:
+        """From the uplink. If its slots are those of y, only the first is known in time."""
+        if self.uplink is None:
+            return None
+        values, tones, ratio = self.uplink
+        slots = slice(1 if values.shape[1] == self.file.y.shape[1] else None)
+        users = values.read(start, stop, slot=slots).unflatten(0, (-1, self.antennas))
+        return powers_from_uplink(
+            users, tones, ratio, self.array, self.operators[0].num_subcarriers
+        )
 
     def _theta(self, slots: slice) -> Operators:
         if len(self.operators) == 1:
@@ -179,7 +199,10 @@ class _Recovery:
     def _run(self, y: Tensor, theta: Operators) -> Estimate:
         if not hasattr(self.estimator, "step"):
             return self.estimator(y, theta)
-        estimate, self._state = estimate_slots(self.estimator.step, y, theta, self._state)
+        step = self.estimator.step
+        if self._powers is not None:
+            step = partial(step, powers=self._powers)
+        estimate, self._state = estimate_slots(step, y, theta, self._state)
         return estimate
 
     def _offsets(self, y: Tensor, theta: Operators, found: Estimate) -> Tensor:

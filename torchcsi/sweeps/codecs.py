@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsi.channels.source import Channels, by_user
+from torchcsi.channels.source import Channels
 from torchcsi.estimators.csi_rs import interpolated
 from torchcsi.estimators.prediction import ChannelPredictor
 from torchcsi.feedback.building import allowed_ranks
@@ -109,7 +109,7 @@ class CodecMethod:
     def measure(self, trials: Trials, points: list[Point]) -> list[Samples]:
         """The samples are the "bits" of a report, and the metrics'."""
         plan, slots = trials.plan, self.report_slots(trials)
-        views = self.views(trials, points[0])
+        views = self._views(trials, points[0])
         lost = uniform((plan.num_slots, plan.users), trials.rng(LOSSES)) < self.options.loss
         held, cqi, bits = self._reports(plan, views, lost[slots].to(trials.device))
         since = torch.arange(plan.sampling.warm_up, plan.num_slots - self.age) - slots.start
@@ -122,45 +122,40 @@ class CodecMethod:
             * plan.scenario.blocks
             / (1 if self.predicts else self.period)
         )
-        outcome = trials.outcome(
-            points[0], used, pilots, reported=self.on_ports(trials, layers), cqi=cqi
-        )
+        outcome = trials.outcome(points[0], used, pilots, reported=layers, cqi=cqi)
         return [{**trials.score(outcome), "bits": [float(bits[:, report[0] :].double().mean())]}]
 
-    def views(self, trials: Trials, point: Point) -> list[View]:
+    def check(self, plan: Plan) -> list[str]:
+        """Refuses what cannot run, and returns any notes."""
+        return self.ends(plan)[0].notes if self.counted and self.codec != UNQUANTISED else []
+
+    def _views(self, trials: Trials, point: Point) -> list[View]:
         """One for each report. The methods at a point share what the users know."""
         methods = [x for x in trials.plan.methods_at(point) if type(x) is CodecMethod]
-        known = trials.shared("views", lambda: self.seen(trials, trials.channels, methods))
-        return [self.view(known, slot) for slot in self.report_slots(trials)]
+        known, views = trials.shared("views", lambda: self._seen(trials, methods)), []
+        for slot in self.report_slots(trials):
+            layers = torch.stack([known[slot, ahead][0] for ahead in self.aheads], 1)
+            views.append((layers, known[slot, self.aheads[0]][1]))
+        return views
 
-    def view(self, known: dict[tuple[int, int], View], slot: int) -> View:
-        layers = [known[slot, ahead][0] for ahead in self.aheads]
-        return torch.stack(layers, 1), known[slot, self.aheads[0]][1]
-
-    def on_ports(self, trials: Trials, layers: Tensor) -> Tensor:
-        """Reported directions [B, T, V, S, ·] as the station sends them over its ports."""
-        return layers
-
-    def seen(
-        self, trials: Trials, channels: Channels, methods: list[Any]
-    ) -> dict[tuple[int, int], View]:
+    def _seen(self, trials: Trials, methods: list[Any]) -> dict[tuple[int, int], View]:
         """The users' layers and response, for each slot and each `ahead` that `methods` need."""
         plan, antennas = trials.plan, trials.scenario.user_antennas
         wanted = {(t, k) for x in methods for t in x.report_slots(trials) for k in x.aheads}
         predictor = ChannelPredictor(plan.scenario.array, max(k for _, k in wanted))
         rank = min(antennas, max(allowed_ranks(self.options.rank, plan.scenario.num_antennas)))
         known, firsts = {}, {x.aheads[0] for x in methods}
-        for slot, response in enumerate(self._estimated(trials, channels).unbind(1)):
+        for slot, response in enumerate(self._estimated(trials).unbind(1)):
             predictor.observe(response)
             for ahead in (k for t, k in wanted if t == slot):
-                predicted = by_user(predictor.predict(ahead)[:, None], antennas)[:, 0]
+                predicted = predictor.predict(ahead).unflatten(0, (-1, antennas))
                 layers = user_layers(predicted, plan.subbands, rank)
-                known[slot, ahead] = (layers, predicted if ahead in firsts else predicted[:0])
+                known[slot, ahead] = (layers, predicted if ahead in firsts else torch.empty(0))
         return known
 
-    def _estimated(self, trials: Trials, channels: Channels) -> Tensor:
+    def _estimated(self, trials: Trials) -> Tensor:
         """[B·R, T, M, N], as the users have it. What a file has no signal in was not measured."""
-        response, scenario = channels.by_antenna().values, trials.scenario
+        response, scenario = trials.channels.by_antenna().values, trials.scenario
         if scenario.holds_directions:
             return response
         noise_var = noise_variance(self.options.snr, 1, 1)

@@ -12,7 +12,7 @@ from torchcsi.sensing.noise import noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pilots import random_pilots
 from torchcsi.sweeps.codecs import CodecMethod
-from torchcsi.sweeps.plan import Point
+from torchcsi.sweeps.plan import Plan, Point
 from torchcsi.sweeps.trials import Trials
 
 _ECHO = 3  # the stream of its draws
@@ -22,6 +22,9 @@ _SLOTS = 12  # that it runs for, of which it is scored on the last third; it is 
 @dataclass(frozen=True)
 class EchoMethod(CodecMethod):
     """Its `budget` is its pilots. Like the codecs, it gets one precoder a subband."""
+
+    def check(self, plan: Plan) -> list[str]:
+        return []
 
     def measure(self, trials: Trials, points: list[Point]) -> list[Samples]:
         scenario, options, generator = trials.scenario, self.options, trials.rng(_ECHO)

@@ -81,7 +81,8 @@ class FeedbackOptions(ReportOptions):
     """The comparison"""
 
     codecs: tuple[str, ...] = ("type1", "etype2", "predictive")
-    """The codecs; your own as file.py:Class, as in docs/feedback.md."""
+    """Also doppler, port-selection, loop, loop-without-uplink, beamformed-ports, and your own as
+    file.py:Class."""
     bits: tuple[int, ...] = (62, 111, 168, 279)
     """Budgets for a report's precoder, compared at the first speed."""
     speeds: tuple[float, ...] = (3, 15, 30)
@@ -98,6 +99,18 @@ class FeedbackOptions(ReportOptions):
     """What the user knows: an estimate from CSI-RS, or every subcarrier at that SNR."""
     loss: float = 0.0
     """The share of reports that are lost; the user learns of it before the next slot."""
+    uplink: Path | None = None
+    """For loop and beamformed-ports on a file: the same users' uplink, in the same layout."""
+    carrier_ratio: float = 1.91 / 2.1
+    """The uplink's carrier frequency over the downlink's."""
+    sounding_snr: float = 0.0
+    """In dB, on each port and every fourth subcarrier of the uplink."""
+    sounding_period: int = 1
+    """Slots from one sounding to the next."""
+    calibration_error: float = 0.0
+    """A model's uplink: the rms in degrees of a phase on each port."""
+    cell_users: int = 4
+    """The cell's active users. CSI-RS serves them all, but aimed pilots serve only four."""
     echo_overheads: tuple[float, ...] = (0.05, 0.1)
     """Overheads of the paper's echo, with the angle-delay estimator, beside the codecs."""
     echo_bits: int = 3

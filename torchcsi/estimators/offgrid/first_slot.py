@@ -1,7 +1,7 @@
 """A user's first slot: which window of delays, and which powers in it, explain the pilots best."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -29,6 +29,7 @@ from torchcsi.tensors import abs2, put, rows_where, take
 _ANGLES_PRICE = 0.4
 _CHANCE_GAIN = 0.42  # nats a pilot that equal powers gain over white noise at 0 dB SNR
 _STILL_LEARNING = 0.3  # nats a pilot that a step from the network's powers must gain to go on
+_GIVEN_ROUNDS = 3  # more fit the noise of a few pilots, and forget the prior
 
 Network = Callable[[Posterior, Tensor, Tensor, Tensor | None], tuple[Prior, Tensor]]
 """(posterior, y [B, R, P] of unit power, inside [B, 1, D], σ² [B] if known) to a prior and α.
@@ -55,6 +56,15 @@ class FirstSlot:
     given: Tensor | None = None
 
     def fit(self, num_taps: int, period: int) -> Outcome:
+        """Given powers are dropped for a user whose pilots are far likelier without them."""
+        best = self.search(num_taps, period)
+        if self.given is not None:
+            unaided = replace(self, given=None).search(num_taps, period)
+            rows = rows_where(unaided.cost + _ANGLES_PRICE * self.y[0].numel() < best.cost)
+            put(best, rows, take(unaided, rows))
+        return best.outcome
+
+    def search(self, num_taps: int, period: int) -> "_Fit":
         """In the hinted window, then in its rival, then in ones that take in what is left over."""
         size, everyone = self.posterior.atoms.grid.num_subcarriers, self._everyone
         hinted, rival = candidates(self._evidence(), num_taps, period)
@@ -75,7 +85,7 @@ class FirstSlot:
             window = Window(best.outcome.belief.start, best.outcome.belief.width)
             wider = widened(window, best.left_over, period)
             growing = consider(wider, growing & (wider.width > window.width))
-        return best.outcome
+        return best
 
     def differentiable_response(self, num_taps: int, period: int) -> Tensor:
         """The network's own estimate [B, R, M, N], in the window that the evidence favours."""
@@ -125,16 +135,18 @@ class FirstSlot:
         grid, count = PowerGrid(atoms.grid, atoms.energy), y.shape[2]
         each = abs2(atoms.correlate(y, inside.shape[2])) / atoms.energy
 
-        def climb(prior: Prior, rows: Tensor | slice, rule: Rule) -> tuple[Prior, Tensor]:
+        def climb(
+            prior: Prior, rows: Tensor | slice, rule: Rule, rounds: int = powers.COLD_ROUNDS
+        ) -> tuple[Prior, Tensor]:
             if noise is not None:
                 prior = prior._replace(noise=noise[rows])
             posterior.assume_one_slot(prior.power, prior.noise)
-            steps = (inside[rows], rule, powers.COLD_ROUNDS, noise is None)
+            steps = (inside[rows], rule, rounds, noise is None)
             return ascend(posterior, grid, y[rows], prior, *steps)
 
         if given is not None:
             prior, cost = climb(
-                _in_window(given, window, grid, count), slice(None), powers.REFINING
+                _in_window(given, window, grid, count), slice(None), powers.REFINING, _GIVEN_ROUNDS
             )
         elif self.network is None:
             start = grid.start(each.mean((1, 2)), inside, False, count)
@@ -184,5 +196,5 @@ def _in_window(given: Tensor, window: Window, grid: PowerGrid, pilots: int) -> P
     steps = 2 * window.start[:, None, None] + torch.arange(inside.shape[2], device=given.device)
     power = given.take_along_dim(steps % given.shape[2], 2)
     power = grid.shared_out((power + 1e-30).log(), inside, pilots)
-    noise = torch.full_like(power[:, 0, 0], FIRST_NOISE)
+    noise = torch.full_like(power[:, 0, 0], FIRST_NOISE / 4)  # they leave less unexplained
     return Prior(grid.floored(power, noise, inside), noise, torch.zeros_like(noise).bool())

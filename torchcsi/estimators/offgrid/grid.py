@@ -13,9 +13,21 @@ from torchcsi.channels.array import AntennaArray
 from torchcsi.tensors import phasors
 
 
-def grid_shape(array: AntennaArray) -> tuple[int, ...]:
+def grid_shape(array: AntennaArray, fineness: int = 2) -> tuple[int, ...]:
     """The steps in the columns' and in the rows' angle."""
-    return tuple(2 * size if size > 1 else 1 for size in (array.columns, array.rows))
+    return tuple(fineness * size if size > 1 else 1 for size in (array.columns, array.rows))
+
+
+def steering(array: AntennaArray, shape: tuple[int, ...], carrier_ratio: float = 1.0) -> Tensor:
+    """[R·C elements, angles] on the CPU, for so many even steps in the columns' and rows' angle.
+
+    With a `carrier_ratio`, it is that of the same waves at so many times the frequency.
+    """
+    factors = []
+    for size, steps in zip((array.columns, array.rows), shape, strict=True):
+        turns = carrier_ratio * torch.fft.fftfreq(steps, dtype=torch.float64, device="cpu")
+        factors.append(phasors(torch.arange(size, device="cpu")[:, None] * turns, torch.complex128))
+    return torch.kron(*factors)
 
 
 class Grid:
@@ -31,7 +43,7 @@ class Grid:
         self.array, self.num_subcarriers = array, num_subcarriers
         self.device, self.real = like.device, like.real.dtype
         self.shape = grid_shape(array)
-        self.steering = self._steering(self.shape, like.dtype)
+        self.steering = steering(array, self.shape).to(like.device, like.dtype)
         column, row = (self._steps(steps)[::2].long() for steps in self.shape)
         self.orthogonal = (column[:, None] * self.shape[1] + row).flatten()
 
@@ -74,14 +86,7 @@ class Grid:
             apart = self._steps(count)[:, None] / count - self._steps(steps) / steps
             distances = self._steps(count) - count // 2
             weights.append((2 * torch.pi * apart[..., None] * distances).cos().mean(2))
-        return self._steering(fewest, self.steering.dtype), torch.kron(*weights).to(self.real)
-
-    def _steering(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-        factors = [
-            phasors(self._steps(size)[:, None] * self._steps(steps) / steps, dtype)
-            for size, steps in zip((self.array.columns, self.array.rows), shape, strict=True)
-        ]
-        return torch.kron(*factors)
+        return steering(self.array, fewest).to(self.steering), torch.kron(*weights).to(self.real)
 
     def _steps(self, count: int) -> Tensor:
         return torch.arange(count, dtype=torch.float64, device=self.device)

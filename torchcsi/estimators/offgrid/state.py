@@ -34,6 +34,13 @@ class Belief(NamedTuple):
     jitter: Tensor
     response: Tensor
 
+    @property
+    def powers(self) -> Tensor:
+        """`power` counted from delay zero, in the channel's own units."""
+        steps = torch.arange(self.power.shape[2], device=self.power.device)
+        power = self.power.take_along_dim((steps - 2 * self.start[:, None, None]) % len(steps), 2)
+        return power * self.scale.square()[:, None, None]
+
     @classmethod
     def cold(cls, y: Tensor, grid: Grid) -> "Belief":
         """Nothing known of the users of y [B, R, P]."""
@@ -71,12 +78,7 @@ class AngleDelayState(NamedTuple):
         angle c·2R + r turns the phase by -πc/C from column to column and by -πr/R from row to
         row; a side with one element has one step.
         """
-        belief = self.belief
-        steps = torch.arange(belief.power.shape[2], device=belief.power.device)
-        power = belief.power.take_along_dim(
-            (steps - 2 * belief.start[:, None, None]) % len(steps), 2
-        )
-        return power * belief.scale.square()[:, None, None]
+        return self.belief.powers
 
 
 class Outcome(NamedTuple):

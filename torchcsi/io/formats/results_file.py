@@ -9,8 +9,15 @@ from torchcsi.io.formats.records import Record, read_json
 from torchcsi.metrics.registry import METRICS
 
 ECHO, UNQUANTISED = "echo", "unquantised"
+LOOP, BLIND_LOOP, BEAMFORMED = "loop", "loop-without-uplink", "beamformed-ports"
 
-_LABELS = {ECHO: "Echo, angle-delay", UNQUANTISED: "Unquantised directions"}
+_LABELS = {
+    ECHO: "Echo, angle-delay",
+    UNQUANTISED: "Unquantised directions",
+    LOOP: "Closed loop",
+    BLIND_LOOP: "Closed loop, no uplink",
+    BEAMFORMED: "Port selection, beamformed",
+}
 
 
 def describe_metrics(names: list[str], users: int) -> Record:

@@ -12,15 +12,18 @@ from torchcsi.checks import require
 from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.state import AngleDelayState, Belief
 from torchcsi.estimators.tracking.state import Learned, TrackerState
+from torchcsi.feedback.loop.station import LoopState
 from torchcsi.io.containers.arrays import ArrayFile
 
 FORMAT_VERSION = 1
 
 
-def save_tracker_state(state: TrackerState | AngleDelayState, path: str | Path) -> None:
-    """Write the state of `Tracker`, `AngleDelay` or `LearnedEstimator` atomically."""
+def save_tracker_state(state: TrackerState | AngleDelayState | LoopState, path: str | Path) -> None:
+    """Write the state of an estimator that streams, or of a `LoopStation`, atomically."""
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    if isinstance(state, AngleDelayState):
+    if isinstance(state, LoopState):
+        fields = _by_path(state, "loop")
+    elif isinstance(state, AngleDelayState):
         fields = {**state.belief._asdict(), **state.history._asdict()}
         fields["pilot_level"] = state.pilot_level
         if state.array is not None:
@@ -37,6 +40,8 @@ def load_tracker_state(path: str | Path, device: torch.device | str = "cpu") -> 
     """Read a state that `save_tracker_state` wrote onto `device`."""
     file = ArrayFile(path)
     file.require_version("tracker state", FORMAT_VERSION)
+    if "loop.sizes" in file:
+        return _from_paths(LoopState, "loop", file)
     if "pilot_level" in file:
         return _angle_delay_state(file, device)
     saved = {name: torch.from_numpy(file[name].read()).to(device) for name in TrackerState._fields}
@@ -70,6 +75,21 @@ def _angle_delay_state(file: ArrayFile, device: torch.device | str) -> AngleDela
     require(fits, f"the arrays in {file.path} do not fit together as one state")
     array = "x".join(map(str, read("array").flatten().tolist())) if "array" in file else None
     return AngleDelayState(belief, history, read("pilot_level"), array)
+
+
+def _by_path(record: Any, prefix: str) -> dict[str, Any]:
+    """The tensors of nested named tuples, by names such as "loop.belief.gains"."""
+    if isinstance(record, Tensor):
+        return {prefix: record}
+    parts = [_by_path(value, f"{prefix}.{name}") for name, value in record._asdict().items()]
+    return {name: value for part in parts for name, value in part.items()}
+
+
+def _from_paths(kind: Any, prefix: str, file: ArrayFile) -> Any:
+    if kind is Tensor:
+        return torch.from_numpy(np.array(file[prefix].read()))
+    fields = kind.__annotations__.items()
+    return kind(*(_from_paths(inner, f"{prefix}.{name}", file) for name, inner in fields))
 
 
 def _flat(field: Tensor | Learned) -> Tensor:

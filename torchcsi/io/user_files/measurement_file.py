@@ -1,6 +1,7 @@
 """The input of `torchcsi recover`: fed-back pilots, and the pilots that were sent."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,14 @@ _Y_AXES = ["batch", "slot", "pilot"]
 _SYMBOL_AXES = ["slot", "pilot", "antenna"]
 
 
+class Uplink(NamedTuple):
+    """Soundings [B, T, M, tones], read in pieces, on `subcarriers` [tones]."""
+
+    values: Layout
+    subcarriers: Tensor
+    carrier_ratio: float
+
+
 class MeasurementFile:
     """A measurement file with its layout settled.
 
@@ -27,6 +36,7 @@ class MeasurementFile:
         pilots: one pattern, or one for each slot.
         num_taps: L.
         noise_var: of one pilot, if it is known.
+        uplink: the users' soundings, if the file has any.
         notes: how it was read, where that was not spelled out.
     """
 
@@ -82,6 +92,23 @@ class MeasurementFile:
         if self.noise_var is None and "noise_var" in file:
             self.noise_var = file.number("noise_var")
         require_range("noise_var", self.noise_var or 0, 0)
+        self.uplink = _uplink(file, self.y.shape[0], options) if "uplink" in file else None
+
+
+def _uplink(file: ArrayFile, channels: int, options: MeasurementOptions) -> Uplink:
+    stored, tones = file["uplink"], torch.from_numpy(file.integers("uplink_subcarriers").ravel())
+    axes = ["batch", "slot", "antenna", "subcarrier"]
+    values = Layout(
+        stored,
+        axes[-len(stored.shape) :] if len(stored.shape) != 3 else ["batch", *axes[2:]],
+        axes,
+        "uplink [B, T, M, tones]",
+    )
+    require(values.shape[0] == channels, f"{stored} must be [{channels} channels, T, M, tones]")
+    if options.subcarrier_order == "fft" and tones.min() >= 0:
+        size = file.integer("num_subcarriers")
+        tones = (tones - int(options.one_based) + size // 2) % size
+    return Uplink(values, tones, file.number("carrier_ratio"))
 
 
 def _subcarriers(file: ArrayFile, options: MeasurementOptions) -> Tensor:

@@ -1,0 +1,93 @@
+"""SGCS slot by slot on UMa: from a cold start, after the rays change, and over a long run.
+
+It also tries the predictor on a receiver whose every slot has its own gain, phase and timing. It
+draws docs/cold_start.png, and needs the extra 'sionna'.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchcsi as tc
+from torchcsi.channels.multipath import delayed
+from torchcsi.metrics.intervals import mean_interval
+from torchcsi.reports.plots import COLOURS, add_legend, draw_curve, new_figure
+from torchcsi.tensors import seeded
+
+RATIO, CHANGE, rng = 1.91 / 2.1, 30, seeded(100)
+
+
+def draw(users: int, slots: int, km_per_hour: float = 3) -> tuple[Tensor, Tensor]:
+    options: dict[str, Any] = {"array": "2x8x2", "num_subcarriers": 624, "slot_seconds": 5e-3}
+    return tc.draw_channels(
+        "uma", users, slots, generator=rng, carrier_ratio=RATIO, speed=km_per_hour / 3.6, **options
+    )
+
+
+def score(direction: Tensor, response: Tensor) -> Tensor:
+    return tc.sgcs(direction, tc.subband_directions(response, 13))
+
+
+def codec(name: str, bits: int, seen: Tensor, truth: Tensor, ahead: int = 0) -> Tensor:
+    """Users see every subcarrier at 20 dB SNR."""
+    encoder, decoder = (
+        tc.Encoder(name, "2x8x2", 13, bits, ahead=ahead),
+        tc.Decoder(name, "2x8x2", 13, bits),
+    )
+    found = [
+        decoder.step(encoder.step(tc.add_noise(x, 0.01, generator=rng))) for x in seen.unbind(1)
+    ]
+    return torch.stack([*map(score, found, truth.unbind(1)[ahead:])], 1)
+
+
+def loop(downlink: Tensor, uplink: Tensor | None) -> Tensor:
+    station, scores = tc.LoopStation("2x8x2", 624, num_groups=len(downlink) // 4), []
+    for t, slot in enumerate(downlink.unbind(1)):
+        if uplink is not None:
+            heard = tc.add_noise(uplink[:, t, :, ::4], 1.0, generator=rng)
+            station.sound(heard.unflatten(0, (-1, 4)), torch.arange(0, 624, 4), RATIO)
+        pilots: Any = station.pilots(generator=rng)
+        y = torch.stack(
+            [tc.PilotOperator(p, 1).sample(h) for p, h in zip(pilots, slot.split(4), strict=True)]
+        )
+        found: Any = station.step(tc.loop_report(tc.add_noise(y, 0.32, generator=rng))).response
+        scores.append(score(tc.subband_directions(found.flatten(0, 1), 13), slot))
+    return torch.stack(scores, 1)
+
+
+def interval(scores: Tensor) -> Any:
+    """Over the groups of four, which share their pilots."""
+    return mean_interval(np.asarray(scores.reshape(len(scores) // 4, -1).mean(1), float))
+
+
+H, U = (torch.cat([x[:, :CHANGE], x.roll(1, 0)[:, CHANGE:]], 1) for x in draw(48, CHANGE + 20))
+curves = {
+    "Closed loop, 62 bits": loop(H, U),
+    "The same, no uplink": loop(H, None),
+    "Predictive codec, 62 bits": codec("predictive", 62, H, H),
+    "eType II, 279 bits": codec("etype2", 279, H, H),
+}
+figure, (axes,) = new_figure(f"UMa, 2x8x2, 3 km/h; the rays are replaced after slot {CHANGE}")
+for colour, (label, scores) in zip(COLOURS, curves.items(), strict=False):
+    by_slot = [*map(interval, scores.T)]
+    draw_curve(axes, range(1, len(by_slot) + 1), by_slot, label, color=colour)
+    print(label, {t: by_slot[t - 1].text(3) for t in (1, 5, 10, 30, 35, 45)}, flush=True)
+axes.set(xlabel="Slot", ylabel="SGCS", ylim=(0.4, 1))
+add_legend(figure, axes)
+figure.savefig(Path(__file__).parent.parent / "docs/cold_start.png", dpi=130)
+
+H = draw(48, 30, 30)[0]
+gain, phase, timing = 2 * torch.rand(3, *H.shape[:2], 1, generator=rng) - 1
+offsets = delayed(H, timing) * (2**gain * torch.exp(1j * torch.pi * phase))[..., None]
+steady, jittery = (codec("etype2", 279, x, H, 1)[:, 15:] for x in (H, offsets))
+print(
+    f"30 km/h, one slot ahead: {interval(steady).text(3)}; offsets cost {interval(steady - jittery).text(3)}"
+)
+
+long = loop(*draw(4, 1000))
+print(
+    "Four users over 1,000 slots, by hundreds:", long.view(4, 10, -1).mean((0, 2)).numpy().round(3)
+)

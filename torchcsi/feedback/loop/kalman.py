@@ -1,0 +1,180 @@
+"""The station's Kalman filter for each user's channel.
+
+The channel is the sum of two parts. The first lies in the leading eigenvectors of its covariance,
+has a full error covariance, and follows the second-order autoregression that fits Jakes'
+correlation. The second has an independent error in every beam and tap. It takes what the first
+cannot, and learns its own variances, so that a wrong or missing prior is not final.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsi.estimators.offgrid.grid import spread_delays
+from torchcsi.tensors import abs2, complex_normal
+
+_LOAD = 2e-4  # on the correlation at lag zero, without which the recursion is too sure of itself
+_LEAST_REST = 2e-3  # the second part's least power on a polarisation, from which it can regrow
+
+LEARNING_RATE = 0.2  # the exponent of each pool in MacKay's rule; `scripts/fit_loop.py` fits it
+
+
+class Belief(NamedTuple):
+    """Of B users, with Q polarisations, K eigenvectors and C coefficients on each.
+
+    Attributes:
+        basis: [B, K, C].
+        strengths: [B, K], the eigenvalues.
+        gains: [B, 2·Q·K], on the eigenvectors in this slot and then in the last.
+        covariance: [B, 2·Q·K, 2·Q·K], of their error.
+        rest: [B, Q, C], the second part.
+        rest_error: [B, Q, C], its error's variance.
+        rest_power: [B, 1, C], its own variance.
+        doppler: [B], in radians a slot.
+    """
+
+    basis: Tensor
+    strengths: Tensor
+    gains: Tensor
+    covariance: Tensor
+    rest: Tensor
+    rest_error: Tensor
+    rest_power: Tensor
+    doppler: Tensor
+
+    @classmethod
+    def prior(
+        cls, basis: Tensor, strengths: Tensor, rest_power: Tensor, doppler: Tensor, panels: int
+    ) -> "Belief":
+        """Before any report, for so many polarisations."""
+        own = torch.diag_embed(strengths.repeat(1, panels))
+        lagged = _correlations(doppler)[0][:, None, None] * own
+        rows = [torch.cat(row, 2) for row in ((own, lagged), (lagged, own))]
+        covariance, error = torch.cat(rows, 1).to(basis.dtype), rest_power.repeat(1, panels, 1)
+        zeros = (
+            covariance.new_zeros(covariance.shape[:2]),
+            torch.zeros_like(error, dtype=basis.dtype),
+        )
+        return cls(basis, strengths, zeros[0], covariance, zeros[1], error, rest_power, doppler)
+
+    @property
+    def mean(self) -> Tensor:
+        """The channel's coefficients [B, Q, C]."""
+        return (
+            self.gains.view(len(self.gains), 2, self.rest.shape[1], -1)[:, 0] @ self.basis
+            + self.rest
+        )
+
+    @property
+    def error(self) -> Tensor:
+        """[B]: the energy by which it expects to be off."""
+        now = self.covariance.diagonal(dim1=1, dim2=2).real.chunk(2, 1)[0]
+        return now.sum(1) + self.rest_error.sum((1, 2))
+
+    def draw_errors(self, count: int, generator: torch.Generator) -> Tensor:
+        """[B, count, Q, C], each as likely as the true error."""
+        (users, panels, size), half = self.rest.shape, self.gains.shape[1] // 2
+        now = self.covariance[:, :half, :half]
+        ridge = 1e-4 * now.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None] * torch.eye(half)
+        root = torch.linalg.cholesky_ex(now + ridge).L.nan_to_num(0, 0, 0)
+        gains = (complex_normal((users, count, half), generator) @ root.mT).view(
+            users, count * panels, -1
+        )
+        # One draw serves all users' second parts, whose errors differ enough by their variances.
+        rest = complex_normal((count, panels, size), generator) * self.rest_error.sqrt()[:, None]
+        return (gains @ self.basis).view_as(rest) + rest
+
+    def predicted(self) -> "Belief":
+        """One slot later."""
+        one, two = _correlations(self.doppler)
+        second = (two - one.square()) / (1 - one.square())
+        first = one * (1 - second)
+
+        def advanced(x: Tensor, dim: int) -> Tensor:
+            now, last = x.chunk(2, dim)
+            a, b = (weight.view(-1, *[1] * (x.ndim - 1)) for weight in (first, second))
+            return torch.cat([(now * a).addcmul_(last, b), now], dim)
+
+        covariance = advanced(advanced(self.covariance, 1), 2)
+        fresh = (1 - first * one - second * two)[:, None] * self.strengths.repeat(
+            1, self.rest.shape[1]
+        )
+        covariance.diagonal(dim1=1, dim2=2)[:, : fresh.shape[1]] += fresh
+        # A first-order recursion must forget faster than one slot's correlation says.
+        kept = one.clamp(min=0)[:, None, None] ** 3
+        error = kept.square() * self.rest_error + (1 - kept.square()) * self.rest_power
+        gains = advanced(self.gains, 1)
+        return self._replace(
+            gains=gains, covariance=covariance, rest=kept * self.rest, rest_error=error
+        )
+
+    def looking_through(self, functionals: Tensor) -> "Measurement":
+        """For V values that take `functionals` [B, V, Q, C] of the coefficients."""
+        dense = (functionals.flatten(1, 2) @ self.basis.mT).view(*functionals.shape[:2], -1)
+        rows, half = functionals.flatten(2), dense.shape[2]
+        with_gains, with_rest = (
+            dense @ self.covariance[:, :half],
+            rows * self.rest_error.flatten(1)[:, None],
+        )
+        covariance = with_gains[..., :half] @ dense.mH + with_rest @ rows.mH
+        mean = dense @ self.gains[:, :half, None] + rows @ self.rest.flatten(1)[..., None]
+        return Measurement(mean[..., 0], covariance, with_gains, with_rest)
+
+    def updated(self, expected: "Measurement", values: Tensor, noise: Tensor) -> "Belief":
+        """After `values` [B, V] were measured with a `noise` [B, V]."""
+        lower = torch.linalg.cholesky_ex(expected.covariance + torch.diag_embed(noise)).L
+        whiten = torch.linalg.solve_triangular(
+            lower, torch.eye(len(lower[0]), dtype=lower.dtype), upper=False
+        )
+        news = (whiten @ (values - expected.mean)[..., None]).mH
+        dense, rest = whiten @ expected.with_gains, whiten @ expected.with_rest
+        covariance = torch.baddbmm(self.covariance, dense.mH, dense, alpha=-1)
+        error = self.rest_error - abs2(rest).sum(1).view_as(self.rest_error)
+        return self._replace(
+            gains=self.gains + (news @ dense)[:, 0].conj(),
+            covariance=(covariance + covariance.mH) / 2,
+            rest=self.rest + (news @ rest).view_as(self.rest).conj(),
+            rest_error=error.maximum(1e-3 * self.rest_error),
+        )
+
+    def with_learned_rest(self, shape: tuple[int, int], heard: Tensor) -> "Belief":
+        """With a step of MacKay's rule on the second part's variances, for the users `heard` [B].
+
+        The rule is pooled over each beam, each tap, and each coefficient's neighbours.
+        """
+        found, expected = (
+            x.sum(1).unflatten(1, shape)
+            for x in (abs2(self.rest), (self.rest_power - self.rest_error).clamp(min=0))
+        )
+        prior = 1e-3 * self.rest_power.view_as(found) + 1e-12
+
+        def log_ratio(pool: Callable[[Tensor], Tensor]) -> Tensor:
+            return (pool(found + prior) / pool(expected + prior)).log()
+
+        change = log_ratio(lambda x: spread_delays(x, 0.5, 0.25)) * 2
+        change = change + log_ratio(lambda x: spread_delays(x.sum(1, keepdim=True), 0.5))
+        change = change + log_ratio(lambda x: x.sum(2, keepdim=True))
+        factor = (
+            ((LEARNING_RATE * change).clamp(-0.5, 0.5) * heard[:, None, None])
+            .exp()
+            .view_as(self.rest_power)
+        )
+        power = (self.rest_power * factor).clamp(_LEAST_REST / self.rest_power.shape[2], 1)
+        return self._replace(rest_power=power, rest_error=self.rest_error * power / self.rest_power)
+
+
+class Measurement(NamedTuple):
+    """The mean [B, V] expected of V values, and their covariance, also with the two parts."""
+
+    mean: Tensor
+    covariance: Tensor
+    with_gains: Tensor
+    with_rest: Tensor
+
+
+def _correlations(doppler: Tensor) -> tuple[Tensor, Tensor]:
+    """Jakes', at lags of one and two slots."""
+    one, two = (torch.special.bessel_j0(lag * doppler.double()) / (1 + _LOAD) for lag in (1, 2))
+    return one.float(), two.float()
