@@ -84,7 +84,8 @@ gain, phase, timing = 2 * torch.rand(3, *H.shape[:2], 1, generator=rng) - 1
 offsets = delayed(H, timing) * (2**gain * torch.exp(1j * torch.pi * phase))[..., None]
 steady, jittery = (codec("etype2", 279, x, H, 1)[:, 15:] for x in (H, offsets))
 print(
-    f"30 km/h, one slot ahead: {interval(steady).text(3)}; offsets cost {interval(steady - jittery).text(3)}"
+    f"30 km/h, one slot ahead: {interval(steady).text(3)};",
+    f"offsets cost {interval(steady - jittery).text(3)}",
 )
 
 long = loop(*draw(4, 1000))

@@ -132,8 +132,8 @@ def powers_from_uplink(
     )
     noise, by_tap = sounding_noise(uplink, subcarriers, size)
     width, found = min(period, max(64, size // 8)), []
-    # Of the copies that a comb makes, the one that starts shortly before delay 0 counts.
-    starts = torch.arange(period, device=uplink.device) - period // 4
+    # Of the copies that a comb makes, the one nearest after delay 0 counts.
+    starts = torch.arange(period, device=uplink.device) - period // 4 - width // 2
     excess = (by_tap / noise[:, None].clamp(min=1e-12)).clamp(min=2).log() - math.log(2)
     held = circular_sums(circular_sums(excess, width // 2), width // 2)[:, starts % size]
     for user, start in enumerate(starts[held.argmax(1)].tolist()):

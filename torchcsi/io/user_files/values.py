@@ -59,18 +59,19 @@ def is_centred(taps: Tensor) -> bool:
 def baseband_evidence(taps: Tensor) -> float:
     """Above 1 if the FFT of taps [n, M, L] has DC first, and below -1 if the lowest frequency.
 
-    A path between two taps gives both the same sign at baseband, and opposite signs otherwise.
-    Paths that lie on the taps give no sign of it.
+    At baseband a path between two taps gives both the same sign, and leaks into the others with
+    alternating signs; otherwise it is the reverse. Paths that lie on the taps show neither.
     """
-    padded = torch.nn.functional.pad(taps, (1, 1))
-    power = abs2(padded).sum(1, keepdim=True)
-    peak = power.argmax(2, keepdim=True).clamp(min=1)
-    beside = torch.cat([peak - 1, peak + 1], 2)
-    beside = beside.gather(2, power.gather(2, beside).argmax(2, keepdim=True))
-    own, other = (padded.take_along_dim(x, 2)[..., 0] for x in (peak, beside))
-    cosines = torch.linalg.vecdot(own, other).real / (own.norm(dim=1) * other.norm(dim=1))
-    by_chance = 0.1 + 2 / taps[..., 0].numel() ** 0.5 / 2**0.5
-    return float(cosines.nan_to_num(0).mean()) / by_chance
+    later, earlier = taps[..., 1:], taps[..., :-1]
+    sizes = later.norm(dim=1) * earlier.norm(dim=1)
+    if sizes.shape[1] < 2:
+        return 0.0
+    cosines = (torch.linalg.vecdot(earlier, later, dim=1).real / sizes).nan_to_num(0)
+    by_chance = 0.1 + (2 / taps[..., 0].numel()) ** 0.5
+    at_peaks = float(cosines.gather(1, sizes.argmax(1, keepdim=True)).mean()) / by_chance
+    weak = sizes <= sizes.median(1, keepdim=True).values
+    in_tails = -float(cosines[weak].mean()) / max(by_chance, 0.5)
+    return in_tails if abs(in_tails) > 1 and at_peaks * in_tails > -2 * abs(in_tails) else at_peaks
 
 
 def shows_plane_waves(taps: Tensor) -> bool:
