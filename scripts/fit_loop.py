@@ -4,10 +4,10 @@ It runs 32 UMa users on a seed that no figure uses, and needs the extra 'sionna'
 """
 
 import torchcsi as tc
-from torchcsi.feedback.loop import kalman, station
+from torchcsi.feedback.loop import kalman, priors, station
 
 for module, name, scheme in (
-    (station, "SPARE_POWER", "loop"),
+    (priors, "SPARE_POWER", "loop"),
     (station, "DOPPLER_MARGIN", "loop"),
     (station, "USUAL_LEVEL", "loop-without-uplink"),
     (station, "OWN_FLOOR", "loop-without-uplink"),

@@ -19,8 +19,17 @@ if TYPE_CHECKING:
 class DecodeFlags(ReportOptions):
     """Turn reports back into precoders, those of torchcsi encode or of any 5G stack."""
 
-    EVERYDAY: ClassVar = ("input", "out", "part1", "part2", "codec", "array", "subbands", "rank")
-    EXAMPLES: ClassVar = (
+    EVERYDAY: ClassVar[tuple[str, ...]] = (
+        "input",
+        "out",
+        "part1",
+        "part2",
+        "codec",
+        "array",
+        "subbands",
+        "rank",
+    )
+    EXAMPLES: ClassVar[tuple[str, ...]] = (
         "reports.npz --out w.npz",
         "--part1 01001 --part2 0101011 --codec type1 --array 1x4x2 --subbands 1 --rank 1,2",
     )

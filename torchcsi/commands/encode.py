@@ -18,7 +18,7 @@ from torchcsi.options import pick
 class EncodeFlags(ReportOptions, BandOptions, FileOptions):
     """Turn a user's channels into reports of so many bits."""
 
-    EVERYDAY: ClassVar = (
+    EVERYDAY: ClassVar[tuple[str, ...]] = (
         "input",
         "out",
         "axes",
@@ -29,7 +29,7 @@ class EncodeFlags(ReportOptions, BandOptions, FileOptions):
         "rank",
         "ahead",
     )
-    EXAMPLES: ClassVar = (
+    EXAMPLES: ClassVar[tuple[str, ...]] = (
         "h.npy --axes batch,slot,antenna,subcarrier --array 2x8x2 --bits 111 --out reports.npz",
         "paths.npz --array 2x8x2 --user-antennas 4 --codec etype2-4 --rank 2 --out reports.npz",
     )

@@ -22,7 +22,7 @@ _NARROW, _NARROW_TAPS = (("uma", "2x8x2", 512), ("umi", "4x4x2", 256)), 16
 class EstimatorFlags(EstimatorOptions, TrainingFlags):
     """Train the learned estimator, from scratch or further."""
 
-    EVERYDAY: ClassVar = (
+    EVERYDAY: ClassVar[tuple[str, ...]] = (
         "channel",
         "channels",
         "array",
@@ -32,7 +32,7 @@ class EstimatorFlags(EstimatorOptions, TrainingFlags):
         "out",
         "quick",
     )
-    EXAMPLES: ClassVar = (
+    EXAMPLES: ClassVar[tuple[str, ...]] = (
         "--quick",
         "--channels mine.npy --axes batch,antenna,subcarrier --weights shipped --steps 300",
     )

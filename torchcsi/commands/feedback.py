@@ -15,7 +15,7 @@ from torchcsi.sweeps.options import FeedbackOptions
 class FeedbackFlags(FeedbackOptions, ChannelFlags):
     """Compare 5G's codebooks, the predictive codec, the closed loop and the echo."""
 
-    EVERYDAY: ClassVar = (
+    EVERYDAY: ClassVar[tuple[str, ...]] = (
         "channel",
         "channels",
         "array",
@@ -28,7 +28,7 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
         "out",
         "quick",
     )
-    EXAMPLES: ClassVar = (
+    EXAMPLES: ClassVar[tuple[str, ...]] = (
         "--quick",
         "--speeds 3 30 --speed-bits 62 279 --echo-overheads --trials 200",
     )

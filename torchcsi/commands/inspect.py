@@ -15,8 +15,8 @@ from torchcsi.options import pick
 class InspectFlags(BandOptions, FileOptions):
     """List what a file holds, and plot whether its channels suit sparse recovery."""
 
-    EVERYDAY: ClassVar = ("input", "axes", "variable", "out")
-    EXAMPLES: ClassVar = (
+    EVERYDAY: ClassVar[tuple[str, ...]] = ("input", "axes", "variable", "out")
+    EXAMPLES: ClassVar[tuple[str, ...]] = (
         "channels.mat",
         "channels.mat --variable H --axes batch,antenna,subcarrier",
     )

@@ -10,7 +10,7 @@ from torchcsi.commands.sweeping import SweepFlags
 class NmseFlags(SweepFlags):
     """Compare the NMSE of estimators and feedback schemes."""
 
-    EVERYDAY: ClassVar = (
+    EVERYDAY: ClassVar[tuple[str, ...]] = (
         "channel",
         "channels",
         "axes",
@@ -23,7 +23,7 @@ class NmseFlags(SweepFlags):
         "out",
         "quick",
     )
-    EXAMPLES: ClassVar = (
+    EXAMPLES: ClassVar[tuple[str, ...]] = (
         "--quick",
         "--channel uma --array 2x8x2 --methods s-cosamp learned --figures overhead --slots 1",
     )

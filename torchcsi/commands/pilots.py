@@ -13,7 +13,7 @@ from torchcsi.options import pick
 class PilotsFlags(PilotOptions, TrainingFlags):
     """Learn pilots through an unrolled S-CoSaMP."""
 
-    EVERYDAY: ClassVar = (
+    EVERYDAY: ClassVar[tuple[str, ...]] = (
         "channel",
         "channels",
         "array",
@@ -23,7 +23,7 @@ class PilotsFlags(PilotOptions, TrainingFlags):
         "out",
         "quick",
     )
-    EXAMPLES: ClassVar = (
+    EXAMPLES: ClassVar[tuple[str, ...]] = (
         "--quick",
         "--channel cdl-c --overhead 0.1 --symbols random-phase --learn placement symbols",
     )

@@ -10,7 +10,7 @@ from torchcsi.commands.sweeping import SweepFlags
 class RateFlags(SweepFlags):
     """Compare the multi-user downlink rate with that of a perfectly known channel."""
 
-    EVERYDAY: ClassVar = (
+    EVERYDAY: ClassVar[tuple[str, ...]] = (
         "channel",
         "channels",
         "axes",
@@ -23,7 +23,7 @@ class RateFlags(SweepFlags):
         "out",
         "quick",
     )
-    EXAMPLES: ClassVar = (
+    EXAMPLES: ClassVar[tuple[str, ...]] = (
         "--quick",
         "--methods s-cosamp tracker --overheads 0.1 0.2 0.4 --target-rate 30",
     )

@@ -16,8 +16,8 @@ from torchcsi.options import pick, require_known
 class RecoverFlags(MeasurementOptions):
     """Estimate channels from a file of fed-back pilots."""
 
-    EVERYDAY: ClassVar = ("input", "out", "method", "array", "domain")
-    EXAMPLES: ClassVar = (
+    EVERYDAY: ClassVar[tuple[str, ...]] = ("input", "out", "method", "array", "domain")
+    EXAMPLES: ClassVar[tuple[str, ...]] = (
         "measured.npz --out h.npz",
         "measured.mat --array 2x8x2 --method learned --domain frequency --out h.mat",
     )

@@ -12,8 +12,8 @@ from torchcsi.options import pick
 class SpeedFlags(Workload):
     """Measure time, memory and NMSE of the estimators and their peers in one run."""
 
-    EVERYDAY: ClassVar = ("groups", "out", "quick")
-    EXAMPLES: ClassVar = ("--quick", "--groups scaling panels")
+    EVERYDAY: ClassVar[tuple[str, ...]] = ("groups", "out", "quick")
+    EXAMPLES: ClassVar[tuple[str, ...]] = ("--quick", "--groups scaling panels")
     QUICK: ClassVar[dict[str, Any]] = {"trials": 128, "slow_trials": 4, "repeats": 1}
 
     groups: tuple[

@@ -77,7 +77,11 @@ class Belief(NamedTuple):
         """[B, count, Q, C], each as likely as the true error."""
         (users, panels, size), half = self.rest.shape, self.gains.shape[1] // 2
         now = self.covariance[:, :half, :half]
-        ridge = 1e-4 * now.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None] * torch.eye(half)
+        ridge = (
+            1e-4
+            * now.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None]
+            * torch.eye(half, dtype=self.strengths.dtype)
+        )
         root = torch.linalg.cholesky_ex(now + ridge).L.nan_to_num(0, 0, 0)
         gains = (complex_normal((users, count, half), generator) @ root.mT).view(
             users, count * panels, -1
@@ -110,7 +114,7 @@ class Belief(NamedTuple):
             gains=gains, covariance=covariance, rest=kept * self.rest, rest_error=error
         )
 
-    def looking_through(self, functionals: Tensor) -> "Measurement":
+    def looking_through(self, functionals: Tensor) -> "Expected":
         """For V values that take `functionals` [B, V, Q, C] of the coefficients."""
         dense = (functionals.flatten(1, 2) @ self.basis.mT).view(*functionals.shape[:2], -1)
         rows, half = functionals.flatten(2), dense.shape[2]
@@ -120,9 +124,9 @@ class Belief(NamedTuple):
         )
         covariance = with_gains[..., :half] @ dense.mH + with_rest @ rows.mH
         mean = dense @ self.gains[:, :half, None] + rows @ self.rest.flatten(1)[..., None]
-        return Measurement(mean[..., 0], covariance, with_gains, with_rest)
+        return Expected(mean[..., 0], covariance, with_gains, with_rest)
 
-    def updated(self, expected: "Measurement", values: Tensor, noise: Tensor) -> "Belief":
+    def updated(self, expected: "Expected", values: Tensor, noise: Tensor) -> "Belief":
         """After `values` [B, V] were measured with a `noise` [B, V]."""
         lower = torch.linalg.cholesky_ex(expected.covariance + torch.diag_embed(noise)).L
         whiten = torch.linalg.solve_triangular(
@@ -165,7 +169,7 @@ class Belief(NamedTuple):
         return self._replace(rest_power=power, rest_error=self.rest_error * power / self.rest_power)
 
 
-class Measurement(NamedTuple):
+class Expected(NamedTuple):
     """The mean [B, V] expected of V values, and their covariance, also with the two parts."""
 
     mean: Tensor

@@ -11,47 +11,27 @@ from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_memory, require_range, require_sizes
 from torchcsi.estimators.base import Estimate
+from torchcsi.estimators.offgrid.motion import FASTEST
 from torchcsi.estimators.uplink import checked_sounding, sounding_period, wave_powers
 from torchcsi.feedback.codec import are_bits
-from torchcsi.feedback.loop import aiming
+from torchcsi.feedback.loop import aiming, priors
 from torchcsi.feedback.loop.kalman import Belief
+from torchcsi.feedback.loop.measurements import KEPT, Measurements
 from torchcsi.feedback.loop.report import PILOTS_A_VALUE, REFERENCE_PILOTS, Layout
 from torchcsi.feedback.loop.soundings import Soundings
 from torchcsi.feedback.loop.space import Space
 from torchcsi.sensing.pilots import Pilots
-from torchcsi.tensors import abs2, energy, put, rows_where, take
+from torchcsi.tensors import put, rows_where, take
 
-_REPLAYED = 16  # slots whose reports are taken in again when a user gets a new basis
-_REFITS, _REFIT_EVERY = (1, 3, 10), 64  # soundings after which it does
+_REFITS, _REFIT_EVERY = (1, 3, 10), 64  # soundings after which a user gets a new basis
 _OWN_REFITS, _OWN_REFIT_EVERY = (4, 7, 10, 14, 19, 25), 16  # or, without any, reports
-_FIRST_DOPPLER = 0.2  # radians a slot: a walking user's at 2 GHz and 5 ms
-_UNHEARD = 1e12  # the noise of a report that was lost
 _SURPRISE = 12.0  # times the expected level, from which a report shows that the rays are others
 _STEERING = 0.05  # the exponent by which the level moves the Doppler, if no uplink shows it
 
 # Fitted on UMa by `scripts/fit_loop.py`.
-SPARE_POWER = 0.01  # in all beams of the strong taps, which bears an array that is not calibrated
 DOPPLER_MARGIN = 1.4  # over the uplink's figure, which leaves out the turn that all paths share
 USUAL_LEVEL = 0.6  # of that expected, when the Doppler is right
 OWN_FLOOR = 10.0  # times the median, below which an estimate's waves count as its error
-
-
-class Reports(NamedTuple):
-    """Of B users.
-
-    Attributes:
-        received: [B], how many since the user last started.
-        values: [B, slots, V + 1], the last ones as measurements, oldest first; `variances` has
-            their noise.
-        noise: [B], that of one value on the air.
-        periodogram: [B, A, D], a weighted sum of the estimates'.
-    """
-
-    received: Tensor
-    values: Tensor
-    variances: Tensor
-    noise: Tensor
-    periodogram: Tensor
 
 
 class LoopState(NamedTuple):
@@ -59,13 +39,15 @@ class LoopState(NamedTuple):
 
     Attributes:
         sizes: the rows, columns, polarisations, N, groups, users, their antennas, and bits.
+        periodogram: [users, A, D], a weighted sum of the estimates', where there is no uplink.
         subcarriers: [slots, P], the last ones' pilots; `symbols` is [groups, slots, P, M].
     """
 
     sizes: Tensor
     belief: Belief
     soundings: Soundings
-    reports: Reports
+    reports: Measurements
+    periodogram: Tensor
     subcarriers: Tensor
     symbols: Tensor
 
@@ -120,23 +102,15 @@ class LoopStation:
         require_memory("the station's filters", 8 * users * size * array.polarisations * bits)
         panel = (array.rows, array.columns, array.polarisations)
         sizes = torch.tensor([*panel, num_subcarriers, groups, num_users, user_antennas, bits])
-        soundings, slots = Soundings.none(users, self._space), (_REPLAYED, self.num_pilots)
-        values = torch.zeros(users, _REPLAYED, self._layout.values + 1, dtype=torch.complex64)
-        reports = Reports(
-            soundings.received.clone(),
-            values,
-            abs2(values) + _UNHEARD,
-            soundings.noise.clone(),
-            soundings.periodogram.clone(),
-        )
-        symbols = values.new_zeros(groups, *slots, array.num_ports)
+        soundings, slots = Soundings.none(users, self._space), (KEPT, self.num_pilots)
         self._state = LoopState(
             sizes,
-            self._cold(users),
+            priors.uninformed(users, self._space),
             soundings,
-            reports,
+            Measurements.none(users, self._layout.values),
+            soundings.periodogram.clone(),
             torch.zeros(slots, dtype=torch.long),
-            symbols,
+            torch.zeros(groups, *slots, array.num_ports, dtype=torch.complex64),
         )
         self._sent: tuple[Tensor, Tensor] | None = None
         self._geometry: tuple[Tensor, float, tuple[Tensor, Tensor]] | None = None
@@ -182,10 +156,10 @@ class LoopStation:
         )
         put(state.soundings, rows, found)
         self._forget(rows[changed])
-        doppler = (DOPPLER_MARGIN * found.doppler() / carrier_ratio).clamp(max=2.4)
+        doppler = (DOPPLER_MARGIN * found.doppler() / carrier_ratio).clamp(max=FASTEST)
         state.belief.doppler[rows] = doppler.where(found.weight.any(1), state.belief.doppler[rows])
         if len(due := rows_where(_is_due(found.received, _REFITS, _REFIT_EVERY))):
-            self._refit(rows[due], take(found, due).powers(geometry), SPARE_POWER)
+            self._refit(rows[due], take(found, due).powers(geometry))
 
     @torch.no_grad()
     def pilots(self, *, generator: torch.Generator) -> Pilots | list[Pilots]:
@@ -256,110 +230,51 @@ class LoopStation:
         self, bits: Tensor, heard: Tensor, subcarriers: Tensor, symbols: Tensor
     ) -> Belief:
         """The belief after this slot's reports, which are also kept as measurements."""
-        belief, reports, report = self._state.belief, self._state.reports, self._layout.read(bits)
-        everyone = torch.arange(len(bits))
-        expected = belief.looking_through(self._functionals(everyone, subcarriers, symbols))
-        spread = expected.covariance.diagonal(dim1=1, dim2=2).real.clamp(min=1e-9)
-        # The reference fixes the gain and the phase: the channel is taken to have unit power.
-        size = (
-            (abs2(expected.mean[:, -1]) + spread[:, -1]) / (energy(belief.mean, 2) + belief.error)
-        ).sqrt()
-        level = report.level * size.square()
-        reports.received.add_(heard)
-        reports.noise.lerp_(report.noise * level, heard / reports.received.clamp(1, 16))
-        noise = reports.noise[:, None].minimum(level[:, None])
-        variance = spread[:, :-1] + noise
-        surprise = level[:, None] / variance.mean(1, keepdim=True)
-        # A sign stands for the value √(πs)/2 of a variance s, with a noise of (π/2 - 1)·s.
-        scaled = variance * surprise
-        values = torch.cat([report.signs * (math.pi * scaled).sqrt() / 2, size[:, None] + 0j], 1)
-        of_values = noise + (math.pi / 2 - 1) * scaled + (scaled - variance).clamp(min=0) / 2
-        variances = torch.cat([of_values, 2 * noise + spread[:, -1:]], 1).where(
-            heard[:, None], _UNHEARD
-        )
-        for kept, new in ((reports.values, values), (reports.variances, variances)):
-            kept.copy_(torch.cat([kept[:, 1:], new[:, None]], 1))
-        belief = belief.updated(expected, values, variances).with_learned_rest(
-            self._space.shape, heard
-        )
+        belief, reports = self._state.belief, self._state.reports
+        functionals = self._functionals(torch.arange(len(bits)), subcarriers, symbols)
+        expected = belief.looking_through(functionals)
+        surprise = reports.append(self._layout.read(bits), heard, belief, expected)
+        belief = belief.updated(expected, reports.values[:, -1], reports.variances[:, -1])
+        belief = belief.with_learned_rest(self._space.shape, heard)
 
-        surprise = surprise[:, 0].where(heard & (reports.received > 2), 1)
-        unsounded = ~self._state.soundings.weight.any(1)
-        doppler = (
-            belief.doppler * (surprise / USUAL_LEVEL).clamp(1 / 3, 3) ** (_STEERING * unsounded)
-        ).clamp(0.01, 2.4)
+        surprise = surprise.where(heard & (reports.received > 2), USUAL_LEVEL)
+        steering = _STEERING * ~self._state.soundings.weight.any(1)
+        doppler = belief.doppler * (surprise / USUAL_LEVEL).clamp(1 / 3, 3) ** steering.float()
         if len(rows := rows_where(surprise > _SURPRISE)):
             put(self._state.soundings, rows, Soundings.none(len(rows), self._space))
+            put(belief, rows, priors.uninformed(len(rows), self._space))
             self._forget(rows)
-            put(belief, rows, self._cold(len(rows)))
-        return belief._replace(doppler=doppler)
+        return belief._replace(doppler=doppler.clamp(0.01, FASTEST))
 
     def _learn_from_estimates(self, belief: Belief, heard: Tensor) -> None:
         """Where there is no uplink, the estimates stand in for soundings."""
-        space, reports = self._space, self._state.reports
-        if not len(rows := rows_where(heard & (self._state.soundings.received == 0))):
+        space, state = self._space, self._state
+        if not len(rows := rows_where(heard & (state.soundings.received == 0))):
             return
-        own = take(belief, rows)
-        reports.periodogram[rows] = 0.8 * reports.periodogram[rows] + space.in_waves(own.mean)
-        if len(due := rows_where(_is_due(reports.received[rows], _OWN_REFITS, _OWN_REFIT_EVERY))):
-            periodogram = reports.periodogram[rows[due]]
+        newest = space.in_waves(take(belief, rows).mean)
+        state.periodogram[rows] = 0.8 * state.periodogram[rows] + newest
+        if len(rows := rows[_is_due(state.reports.received[rows], _OWN_REFITS, _OWN_REFIT_EVERY)]):
+            own, periodogram = take(belief, rows), state.periodogram[rows]
             geometry = (space.waves.steering(1.0), space.waves.ramps(torch.arange(space.size)))
             floor = OWN_FLOOR * periodogram.flatten(1).median(1).values + 1e-12
-            self._refit(
-                rows[due],
-                wave_powers(periodogram, floor, *geometry),
-                own.error[due, None, None].clamp(max=1) / 2,
-                own.rest_power[due],
-            )
+            # Half of the error is left to the second part, in the shape that it has learned.
+            shape = own.rest_power / own.rest_power.sum(2, keepdim=True) / own.rest.shape[1]
+            spare = own.error.clamp(max=1)[:, None, None] / 2 * shape
+            self._refit(rows, wave_powers(periodogram, floor, *geometry), spare)
 
-    def _refit(
-        self, rows: Tensor, powers: Tensor, share: Tensor | float, rest: Tensor | None = None
-    ) -> None:
+    def _refit(self, rows: Tensor, powers: Tensor, spare: Tensor | None = None) -> None:
         """Give users the basis of the waves' `powers` [B, A, D], and replay their reports."""
-        space, state, panels = self._space, self._state, self._space.array.polarisations
-        powers = powers / (panels * powers.sum((1, 2), keepdim=True))
-        strengths, basis = map(torch.stack, zip(*map(space.eigenbasis, powers), strict=True))
-        variances = space.variances(powers).unflatten(1, space.shape)
-        left = variances.flatten(1) - (strengths[:, None] @ abs2(basis))[:, 0]
-        spread = (
-            variances.mean(1, keepdim=True).expand_as(variances)
-            if rest is None
-            else rest / (panels * rest.sum(2, keepdim=True))
-        ).reshape(len(rows), 1, -1)
-        rest = left.clamp(min=0)[:, None] + share * spread + 1e-9
-        belief = Belief.prior(basis, strengths, rest, state.belief.doppler[rows], panels)
-        reports = take(state.reports, rows)
-        for slot in rows_where((reports.variances[..., 0] < _UNHEARD).any(0).cummax(0).values):
+        state, reports = self._state, take(self._state.reports, rows)
+        belief = priors.from_waves(powers, spare, state.belief.doppler[rows], self._space)
+        for slot in reports.slots_in_use:
             functionals = self._functionals(rows, state.subcarriers[slot], state.symbols[:, slot])
             measured = (reports.values[:, slot], reports.variances[:, slot])
             belief = belief.updated(belief.looking_through(functionals), *measured).predicted()
         put(state.belief, rows, belief)
 
-    def _cold(self, users: int) -> Belief:
-        """With no eigenvector in use yet, and a power that falls with the delay."""
-        space, panels = self._space, self._space.array.polarisations
-        taps = space.taps.float()
-        profile = (
-            (-taps / (0.15 * len(taps)))
-            .exp()
-            .where(taps >= 0, 0.3 / taps.square())
-            .repeat(space.shape[0])
-        )
-        basis = torch.eye(len(profile), dtype=torch.complex64).roll(int(space.taps[0]), 0)[
-            : space.eigenvectors
-        ]
-        power, doppler = (
-            profile / (panels * profile.sum()),
-            torch.full((users,), _FIRST_DOPPLER, dtype=torch.float32),
-        )
-        strengths = power.new_full((users, space.eigenvectors), 1e-9)
-        return Belief.prior(
-            basis.repeat(users, 1, 1), strengths, power.repeat(users, 1, 1), doppler, panels
-        )
-
     def _forget(self, rows: Tensor) -> None:
-        reports = self._state.reports
-        reports.received[rows], reports.variances[rows], reports.periodogram[rows] = 0, _UNHEARD, 0
+        self._state.reports.forget(rows)
+        self._state.periodogram[rows] = 0
 
     def _parted(self, subcarriers: Tensor) -> tuple[Tensor, Tensor]:
         """Those of the values [V, 4] and of the reference [8]."""

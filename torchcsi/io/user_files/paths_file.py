@@ -1,5 +1,6 @@
 """Sionna's gains `a` and delays `tau`, from its link-level models or its ray tracer."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +31,9 @@ def _reordered(variable: Variable, order: tuple[int, ...]) -> Variable:
 
 class PathsFile:
     """With `link` None, a file whose only array is at the receiver counts as an uplink."""
+
+    holds, nulls, stored_taps = "subcarriers", None, None
+    report_notes: Sequence[str] = ()
 
     def __init__(
         self, file: ArrayFile, paths: Paths, num_subcarriers: int, spacing: float, link: str | None
