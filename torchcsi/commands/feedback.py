@@ -8,7 +8,7 @@ from torchcsi.checks import require
 from torchcsi.commands.common import ChannelFlags, show
 from torchcsi.commands.unused import Unused, file_kind
 from torchcsi.options import field_names
-from torchcsi.sweeps.options import FeedbackOptions
+from torchcsi.sweeps.options import QUICK_FEEDBACK, FeedbackOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,14 +32,7 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
         "--quick",
         "--speeds 3 30 --speed-bits 62 279 --echo-overheads --trials 200",
     )
-    QUICK: ClassVar[dict[str, Any]] = {
-        "trials": 16,
-        "slots": 10,
-        "warm_up": 6,
-        "bits": (62, 279),
-        "speeds": (3, 30),
-        "echo_overheads": (0.05,),
-    }
+    QUICK: ClassVar[dict[str, Any]] = QUICK_FEEDBACK
 
     channel: str = "uma"
     """A 3GPP model, with the extra 'sionna': cdl-a..e, tdl-a..e, uma, umi."""

@@ -28,7 +28,7 @@ from torchcsi.sensing.noise import noise_variance
 from torchcsi.sweeps.codecs import CodecMethod
 from torchcsi.sweeps.echo import EchoMethod
 from torchcsi.sweeps.loop import SOUNDING_COMB, BeamformedPortsMethod, LoopMethod
-from torchcsi.sweeps.options import FeedbackOptions, Sampling
+from torchcsi.sweeps.options import QUICK_FEEDBACK, FeedbackOptions, Sampling
 from torchcsi.sweeps.plan import Blocks, Plan, Point, metric_specs
 
 RECORDS = (BandOptions, ModelOptions, FileOptions, FeedbackOptions)
@@ -151,15 +151,23 @@ def _fitted(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
         options = replace(
             options, rank="auto" if options.rank == "auto" else ",".join(map(str, ranks))
         )
+        for name in ("bits", "speed_bits"):
+            if not _typed(options, name):  # the usual budgets are for one layer
+                budgets = tuple(bits * max(ranks) for bits in getattr(options, name))
+                options = replace(options, **{name: budgets})  # type: ignore[arg-type]
         antennas = scenario.user_antennas
         require(ranks[0] <= antennas, f"rank {ranks[0]} needs --user-antennas {ranks[0]} or more")
     elif any(name in CODECS and has_two_parts(name, None) for name in options.codecs):
         options = replace(options, rank="1")
     if options.rank is not None or scenario.holds_directions or scenario.spacing > 1:
-        typed = options.echo_overheads not in ((), FeedbackOptions.echo_overheads, (0.05,))
+        typed = options.echo_overheads and _typed(options, "echo_overheads")
         require(not typed, "the echo needs every subcarrier of a channel, and reports no rank")
         options = replace(options, echo_overheads=())
     return options
+
+
+def _typed(options: FeedbackOptions, name: str) -> bool:
+    return getattr(options, name) not in (getattr(FeedbackOptions, name), QUICK_FEEDBACK.get(name))
 
 
 def _periods(options: FeedbackOptions, slot_seconds: float) -> list[int]:

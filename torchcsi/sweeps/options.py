@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from torchcsi.feedback.echo.options import PilotBudget
 from torchcsi.feedback.options import ReportOptions
@@ -84,7 +84,7 @@ class FeedbackOptions(ReportOptions):
     """Also doppler, port-selection, loop, loop-without-uplink, beamformed-ports, and your own as
     file.py:Class."""
     bits: tuple[int, ...] = (62, 111, 168, 279)
-    """Budgets for a report's precoder, compared at the first speed."""
+    """Budgets for a report's precoder, compared at the first speed; by default these a layer."""
     speeds: tuple[float, ...] = (3, 15, 30)
     """In km/h. A file has its own, and gives no curve against speed."""
     speed_bits: tuple[int, ...] = (111,)
@@ -126,3 +126,14 @@ class FeedbackOptions(ReportOptions):
     'sionna' shared_throughput. --rank adds throughput and block_errors."""
     seed: int = 0
     """Addresses every random draw."""
+
+
+QUICK_FEEDBACK: dict[str, Any] = {
+    "trials": 16,
+    "slots": 10,
+    "warm_up": 6,
+    "bits": (62, 279),
+    "speeds": (3, 30),
+    "echo_overheads": (0.05,),
+}
+"""The defaults of `feedback --quick`."""
