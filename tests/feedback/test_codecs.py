@@ -100,3 +100,8 @@ def test_with_refresh_the_ends_meet_again_after_a_loss_that_nobody_announced():
         found = decoder.step(encoder.step(slot), torch.tensor([t == 3] * 2))
         agree.append(torch.equal(found, encoder.reconstruction))
     assert agree == [True, True, True, False, True, True]
+
+
+def test_a_budget_too_small_for_each_layer_says_that_they_share_it():
+    with pytest.raises(tc.InputError, match="2 layers share the 120 bits"):
+        tc.Encoder("predictive", "2x8x2", 13, 120, rank=2)

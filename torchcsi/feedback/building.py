@@ -73,7 +73,12 @@ def build_codec(
             return Codebook(config, array.num_ports)
         return LayerByLayer(RankOne(array, config), ranks)
     require(more["intervals"] == 1, "only the Doppler codebook has intervals")
-    built = _one_layer(spec.build if spec else codec, array, subbands, bits // max(ranks))
+    try:
+        built = _one_layer(spec.build if spec else codec, array, subbands, bits // max(ranks))
+    except InputError as error:
+        if max(ranks) == 1:
+            raise
+        raise InputError(f"{max(ranks)} layers share the {bits} bits; in each, {error}") from error
     needed = built.bits * max(ranks)
     require(needed <= bits, f"{type(built).__name__} needs {needed} bits, more than {bits}")
     return LayerByLayer(built, ranks)

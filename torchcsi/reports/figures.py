@@ -71,7 +71,8 @@ def draw_lines(
         shift = 0.01 * (places[-1] - places[0])
     for number, (name, rows) in enumerate(lines.items()):
         values = [x for row in rows if (x := interval(row, column(metric, gap))) is not None]
-        label, style = name if "codec" in rows[0] else rows[0]["label"], _style(record, rows[0])
+        label = name if "codec" in rows[0] else rows[0]["label"]
+        style = _style(record, rows[-1])  # a report goes stale only at the longer periods
         if "codec" in rows[0]:  # lines that differ only in budget or period need their own marks
             twins = [x for x in lines if lines[x][0]["label"] == rows[0]["label"]]
             style["alpha"] = 1 - 0.6 * twins.index(name) / len(twins)
