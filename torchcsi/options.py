@@ -28,6 +28,10 @@ def require_known(name: str, known: Iterable[str], what: str) -> None:
     require(name in known, f"{what} {name!r}" + (f"; did you mean {close[0]!r}?" if close else ""))
 
 
+class Usual(tuple[Any, ...]):
+    """A default that fits itself to the other options, as the same values do not when typed."""
+
+
 def records_of(kinds: Sequence[Any], keywords: Mapping[str, Any]) -> list[Any]:
     """A record of each kind from `keywords`. Text serves as a path, one value as a list."""
     types = {field.name: field.type for kind in kinds for field in dataclasses.fields(kind)}
@@ -36,7 +40,7 @@ def records_of(kinds: Sequence[Any], keywords: Mapping[str, Any]) -> list[Any]:
         require_known(name, types, "unknown option")
         if value is not None and Path in get_args(types[name]):
             value = Path(value)
-        elif get_origin(types[name]) is tuple:
+        elif get_origin(types[name]) is tuple and not isinstance(value, Usual):
             value = tuple(_listed(value))
         values[name] = value
     return [pick(kind, values) for kind in kinds]

@@ -285,3 +285,15 @@ def test_a_longer_period_spends_fewer_bits_a_second_on_older_reports():
     assert held["kbit_per_s"] == every["kbit_per_s"] / 4 == every["feedback_bits"] / 20
     assert held["sgcs"] + 0.03 < predicted["sgcs"] < every["sgcs"]
     assert results.plot(curve="period").get_xlabel() == "Report period (ms)"
+
+
+def test_only_the_default_budgets_grow_with_the_rank():
+    options = {"array": "1x4x2", "subbands": 3, "trials": 8, "slots": 1, "rank": 2}
+
+    def most_bits(**typed):
+        rows = tc.compare_codecs(users(8, 2)[..., :8, :], "predictive", **options, **typed).rows()
+        return max(row["feedback_bits"] for row in rows if row["codec"] == "predictive")
+
+    assert most_bits() - most_bits(bits=[62, 111, 168, 279]) == pytest.approx(279, abs=4)
+    with pytest.raises(tc.InputError, match="the echo"):
+        most_bits(echo_overheads=[0.05, 0.1])

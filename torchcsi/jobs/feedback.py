@@ -22,13 +22,13 @@ from torchcsi.io.user_files.scenarios import Channel, names_a_file, scenario_of
 from torchcsi.io.user_files.used_band import UsedBand
 from torchcsi.jobs.compare import compare
 from torchcsi.jobs.feedback_input import on_used_band, subbands_of
-from torchcsi.options import by_name, records_of
+from torchcsi.options import Usual, by_name, records_of
 from torchcsi.reports.results import Results
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sweeps.codecs import CodecMethod
 from torchcsi.sweeps.echo import EchoMethod
 from torchcsi.sweeps.loop import SOUNDING_COMB, BeamformedPortsMethod, LoopMethod
-from torchcsi.sweeps.options import QUICK_FEEDBACK, FeedbackOptions, Sampling
+from torchcsi.sweeps.options import FeedbackOptions, Sampling
 from torchcsi.sweeps.plan import Blocks, Plan, Point, metric_specs
 
 RECORDS = (BandOptions, ModelOptions, FileOptions, FeedbackOptions)
@@ -152,7 +152,7 @@ def _fitted(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
             options, rank="auto" if options.rank == "auto" else ",".join(map(str, ranks))
         )
         for name in ("bits", "speed_bits"):
-            if not _typed(options, name):  # the usual budgets are for one layer
+            if isinstance(getattr(options, name), Usual):  # the usual budgets are for one layer
                 budgets = tuple(bits * max(ranks) for bits in getattr(options, name))
                 options = replace(options, **{name: budgets})  # type: ignore[arg-type]
         antennas = scenario.user_antennas
@@ -160,14 +160,10 @@ def _fitted(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
     elif any(name in CODECS and has_two_parts(name, None) for name in options.codecs):
         options = replace(options, rank="1")
     if options.rank is not None or scenario.holds_directions or scenario.spacing > 1:
-        typed = options.echo_overheads and _typed(options, "echo_overheads")
+        typed = options.echo_overheads and not isinstance(options.echo_overheads, Usual)
         require(not typed, "the echo needs every subcarrier of a channel, and reports no rank")
         options = replace(options, echo_overheads=())
     return options
-
-
-def _typed(options: FeedbackOptions, name: str) -> bool:
-    return getattr(options, name) not in (getattr(FeedbackOptions, name), QUICK_FEEDBACK.get(name))
 
 
 def _periods(options: FeedbackOptions, slot_seconds: float) -> list[int]:

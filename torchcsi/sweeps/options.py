@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from torchcsi.feedback.echo.options import PilotBudget
 from torchcsi.feedback.options import ReportOptions
+from torchcsi.options import Usual
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,11 +84,11 @@ class FeedbackOptions(ReportOptions):
     codecs: tuple[str, ...] = ("type1", "etype2", "predictive")
     """Also doppler, port-selection, loop, loop-without-uplink, beamformed-ports, and your own as
     file.py:Class."""
-    bits: tuple[int, ...] = (62, 111, 168, 279)
+    bits: tuple[int, ...] = Usual((62, 111, 168, 279))
     """Budgets for a report's precoder, compared at the first speed; by default these a layer."""
     speeds: tuple[float, ...] = (3, 15, 30)
     """In km/h. A file has its own, and gives no curve against speed."""
-    speed_bits: tuple[int, ...] = (111,)
+    speed_bits: tuple[int, ...] = Usual((111,))
     """The budgets at which speeds are compared."""
     ahead: int | None = None
     """Slots from a report to its use, when speeds are compared: 1, if the slots allow it."""
@@ -111,7 +112,7 @@ class FeedbackOptions(ReportOptions):
     """A model's uplink: the rms in degrees of a phase on each port."""
     cell_users: int = 4
     """The cell's active users. CSI-RS serves them all, but aimed pilots serve only four."""
-    echo_overheads: tuple[float, ...] = (0.05, 0.1)
+    echo_overheads: tuple[float, ...] = Usual((0.05, 0.1))
     """Overheads of the paper's echo, with the angle-delay estimator, beside the codecs."""
     echo_bits: int = 3
     """Its bits a real value."""
@@ -132,8 +133,8 @@ QUICK_FEEDBACK: dict[str, Any] = {
     "trials": 16,
     "slots": 10,
     "warm_up": 6,
-    "bits": (62, 279),
+    "bits": Usual((62, 279)),
     "speeds": (3, 30),
-    "echo_overheads": (0.05,),
+    "echo_overheads": Usual((0.05,)),
 }
 """The defaults of `feedback --quick`."""
