@@ -108,6 +108,22 @@ def test_the_loop_beats_its_rivals_and_pays_for_each_groups_pilots():
     assert loop["net_rate"] / loop["sum_rate"] == pytest.approx(1 - 10 * 121 / (128 * 70))
 
 
+def test_the_uplinks_powers_lie_at_the_downlinks_angle_and_delay():
+    ports, beam, taps = torch.arange(8)[:, None], 8 / 3, 13 / 3  # between the usual grid's steps
+
+    def wave(ratio):
+        turns = ratio * beam * ports / 8 + taps * torch.arange(128) / 128
+        return torch.exp(-2j * torch.pi * turns)[None]
+
+    sounding = tc.add_noise(wave(0.8)[..., ::2], 0.1, generator=rng())
+    powers = tc.powers_from_uplink(sounding, TONES, 0.8, "1x8x1", 128)
+    assert powers.shape == (1, 24, 384) and divmod(int(powers.argmax()), 384) == (8, 13)
+    y, theta = sounded(wave(1)[None], 6)
+    estimate, state = tc.AngleDelay(array="1x8x1").step(y[:, 0], theta, powers=powers)
+    assert tc.nmse_db(estimate.response, wave(1)) < -12
+    assert divmod(int(state.powers.argmax()), 256) == (5, 9)
+
+
 @pytest.mark.parametrize("own", [True, False])
 def test_recover_gains_from_the_uplink_and_is_not_hurt_by_a_wrong_one(own, run, tmp_path):
     downlink, uplink = links(8, 1)

@@ -11,10 +11,15 @@ from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.checks import require, require_range
-from torchcsi.estimators.offgrid.grid import grid_shape, steering
+from torchcsi.estimators.offgrid.grid import FINE, Grid, grid_shape, steering
 from torchcsi.tensors import abs2, circular_sums, peak, phasors
 
-_PRIOR_ROUNDS = 10  # of the deconvolution; more sharpen one sounding's fading into false waves
+_ROUNDS = 30  # of the deconvolution
+_EXACT_WAVES, _EXACT_ROUNDS = 400, 3  # more of either change nothing on UMa
+
+# `scripts/uplink_prior.py fit` fits these.
+NOISE_MARGIN = 3.5  # on the noise, which keeps its own peaks from passing for waves
+CLUSTER_SPREAD = 0.019  # of the circle of angles; one sounding shows a cluster too sharply
 
 
 def checked_sounding(
@@ -76,14 +81,8 @@ class WaveGrid:
         turns = subcarriers[:, None] * self.delays.double() / self.size
         return phasors(turns, torch.complex64) / len(subcarriers) ** 0.5
 
-    def periodogram(self, by_delay: Tensor, steering: Tensor) -> Tensor:
-        """[B, A, D], from a sounding times the conjugate ramps, [B, any·M ports, D]."""
-        return abs2(steering.mH @ by_delay.unflatten(1, (-1, len(steering)))).mean(1)
 
-
-def wave_powers(
-    periodogram: Tensor, noise: Tensor, steering: Tensor, ramps: Tensor, rounds: int = 30
-) -> Tensor:
+def wave_powers(periodogram: Tensor, noise: Tensor, steering: Tensor, ramps: Tensor) -> Tensor:
     """The powers γ [B, A, D] that best explain a `periodogram` over the `noise` [B].
 
     A periodogram is exponential about its mean μ, which is γ blurred by the waves' overlap, plus
@@ -97,11 +96,33 @@ def wave_powers(
 
     level = periodogram / noise[:, None, None]
     power = level / (by_angle.sum(1).mean() * by_delay.sum(1).mean())
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         precision = (blurred(power) + 1).reciprocal()
         ratio = blurred(level * precision.square()) / blurred(precision)
         power = (power * ratio).clamp(min=1e-9)
     return power * noise[:, None, None]
+
+
+def _sharpened(
+    power: Tensor, matched: Tensor, noise: Tensor, steering: Tensor, ramps: Tensor
+) -> Tensor:
+    """`power` [A, D] after MacKay's rule on its strongest waves, for `matched` [looks, A, D].
+
+    Unlike a periodogram, this uses the phases, and so parts waves that overlap.
+    """
+    strongest = power.flatten().topk(min(_EXACT_WAVES, power.numel())).indices
+    angle, delay = torch.unravel_index(strongest, power.shape)
+    by_angle, by_delay = steering[:, angle], ramps[:, delay]
+    gram = ((by_angle.mH @ by_angle) * (by_delay.mH @ by_delay)).cdouble()
+    seen, level = matched[:, angle, delay].T / noise.sqrt(), (power[angle, delay] / noise).double()
+    for _ in range(_EXACT_ROUNDS):
+        root = level.sqrt()[:, None]
+        precision = root * gram * root.T
+        precision.diagonal().add_(1 + 1e-5 * level)  # which outweighs the Gram matrix's rounding
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky(precision))
+        found, expected = abs2(covariance @ (root * seen)).mean(1), 1 - covariance.diagonal().real
+        level = level * (found + 1e-5) / (expected + 1e-5)
+    return power.index_put((angle, delay), level.float() * noise)
 
 
 @torch.no_grad()
@@ -117,7 +138,8 @@ def powers_from_uplink(
         size: N, the downlink's subcarriers.
 
     Returns:
-        [B, A angles, 2N half taps].
+        [B, A angles, 3N delays], laid out as `AngleDelayState.powers` but with three steps to a
+        beam and a tap in place of two.
     """
     array = as_array(array)
     require(
@@ -136,15 +158,16 @@ def powers_from_uplink(
     starts = torch.arange(period, device=uplink.device) - period // 4 - width // 2
     excess = (by_tap / noise[:, None].clamp(min=1e-12)).clamp(min=2).log() - math.log(2)
     held = circular_sums(circular_sums(excess, width // 2), width // 2)[:, starts % size]
+    fine = Grid(array, size, uplink, FINE)
+    blur = fine.bell(*(CLUSTER_SPREAD * steps for steps in fine.shape))
     for user, start in enumerate(starts[held.argmax(1)].tolist()):
-        steps = torch.arange(2 * start, 2 * (start + width), device=uplink.device)
-        grid = WaveGrid(array, size, steps / 2, 2)
+        steps = torch.arange(FINE * start, FINE * (start + width), device=uplink.device)
+        grid = WaveGrid(array, size, steps / FINE, FINE)
         steering, ramps = grid.steering(carrier_ratio), grid.ramps(subcarriers)
-        periodogram = grid.periodogram(uplink[user, None] @ ramps.conj(), steering)
-        # Twice the noise keeps its own peaks from passing for waves.
-        floor = 2 * noise[user, None].clamp(min=1e-12)
-        power = wave_powers(periodogram, floor, steering, ramps, _PRIOR_ROUNDS)[0]
-        found.append(
-            power.new_zeros(len(power), 2 * size).index_copy_(1, steps % (2 * size), power)
-        )
+        matched = steering.mH @ (uplink[user] @ ramps.conj()).unflatten(0, (-1, len(steering)))
+        floor = NOISE_MARGIN * noise[user, None].clamp(min=1e-12)
+        power = wave_powers(abs2(matched).mean(0)[None], floor, steering, ramps)[0]
+        power = blur @ _sharpened(power, matched, floor, steering, ramps)
+        circle = power.new_zeros(len(power), fine.circle)
+        found.append(circle.index_copy_(1, steps % fine.circle, power))
     return torch.stack(found)

@@ -61,8 +61,8 @@ class AngleDelay(RecursiveEstimator[AngleDelayState]):
                 and give the prediction.
             theta: this slot's operator; the pilots and their number may change.
             state: from the previous step, or None to start cold. It is not modified.
-            powers: a prior for the users who start in this slot, [B, A angles, 2N half taps] at
-                any scale, laid out as `state.powers` gives those that were learned.
+            powers: a prior for the users who start in this slot, [B, A angles, delays] at any
+                scale, as `state.powers` or `powers_from_uplink` gives it.
 
         Returns:
             The estimate, with `response` [B·R, M antennas, N subcarriers], and the next state.

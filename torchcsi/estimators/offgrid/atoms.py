@@ -59,7 +59,7 @@ class Atoms:
     def covariance(self, power: Tensor) -> Tensor:
         """The lower triangle [B, n, n] of Φ·diag(γ)·Φᴴ for powers γ [B, A, D]."""
         size = len(self.subcarriers)
-        spectrum = torch.fft.rfft(self._weights @ power, 2 * self.grid.num_subcarriers)
+        spectrum = torch.fft.rfft(self._weights @ power, self.grid.circle)
         # Transposed, so that the result is in the column-major order that LAPACK works in.
         out = spectrum.new_zeros(len(power), size * size + 1)
         for lags, places, products in self._table:
@@ -80,7 +80,7 @@ class Atoms:
         # The triangle holds a pair at lag zero once, and the diagonal has no mirror image.
         diagonal = matrix.diagonal(dim1=1, dim2=2).real @ abs2(self._beams).sum(1)
         spectrum[..., 0] = 2 * spectrum[..., 0].real - diagonal
-        by_delay = torch.fft.irfft(spectrum, 2 * size, norm="forward")[..., :delays]
+        by_delay = torch.fft.irfft(spectrum, self.grid.circle, norm="forward")[..., :delays]
         return (self._weights.T @ by_delay).clamp(min=0)
 
     @cached_property

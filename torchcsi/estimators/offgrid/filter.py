@@ -3,7 +3,7 @@
 `first_slot` starts a user, and `tracking` takes in each slot after that.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_memory
 from torchcsi.estimators.base import Estimate, check_pilots, variance_at
 from torchcsi.estimators.offgrid.first_slot import FirstSlot, Network
-from torchcsi.estimators.offgrid.grid import Grid
+from torchcsi.estimators.offgrid.grid import FINE, Grid
 from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.iterative import posterior_of
 from torchcsi.estimators.offgrid.posterior import Posterior, Stacked
@@ -54,7 +54,8 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         powers: Tensor | None = None,
     ) -> tuple[Estimate, AngleDelayState]:
         slot, grid, level = self._checked(y, theta, state)
-        powers = None if powers is None else _checked_powers(powers, slot.y, grid)
+        if powers is not None:
+            powers, own_grid = _checked_powers(powers, slot.y, grid)
         past = Belief.cold(slot.y, grid) if state is None else state.belief
         everyone = torch.arange(len(slot.y), device=y.device)
         outcome = take(Outcome(past, past.response, past.noise), everyone)  # a copy to write into
@@ -72,9 +73,10 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
                 put(outcome, rows, found)
         last, posterior = history.slot == history.num_slots - 1, posterior_of(grid, slot)
         for rows in _runs(fresh, posterior):
-            given = None if powers is None else powers[rows]
-            first = self._first_slot(posterior, slot.y[rows], level, given)
-            found = first.fit(theta.num_taps, period)
+            first, aided = self._first_slot(posterior, slot.y[rows], level), None
+            if powers is not None:
+                aided = replace(first, posterior=posterior_of(own_grid, slot), given=powers[rows])
+            found = first.fit(theta.num_taps, period, aided)
             put(outcome, rows, found)
             history.y[rows], history.live[rows, :-1] = 0, False
             scaled = slot.y[rows] / found.belief.scale[:, None, None]
@@ -140,26 +142,27 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             return None
         return (self.noise_var / unit.double().square()).clamp(LEAST_NOISE, 1e6).to(unit.dtype)
 
-    def _first_slot(
-        self, posterior: Posterior, y: Tensor, level: Tensor, powers: Tensor | None = None
-    ) -> FirstSlot:
+    def _first_slot(self, posterior: Posterior, y: Tensor, level: Tensor) -> FirstSlot:
         scale = _rms(y)
         y, noise = y / scale.where(scale > 0, 1)[:, None, None], self._given_noise(scale * level)
-        return FirstSlot(posterior, y, scale, noise, self.network, powers)
+        return FirstSlot(posterior, y, scale, noise, self.network)
 
 
-def _checked_powers(powers: Tensor, y: Tensor, grid: Grid) -> Tensor:
-    shape = (len(y), grid.steering.shape[1], 2 * grid.num_subcarriers)
+def _checked_powers(powers: Tensor, y: Tensor, grid: Grid) -> tuple[Tensor, Grid]:
+    """With each user's peak at one, and the grid that they lie on."""
+    both = (grid, Grid(grid.array, grid.num_subcarriers, y, FINE))
+    grids = {(len(y), x.steering.shape[1], x.circle): x for x in both}
     require(
-        isinstance(powers, Tensor) and powers.shape == shape and powers.is_floating_point(),
-        f"powers must be a real tensor {list(shape)}: users, angles and half taps",
+        isinstance(powers, Tensor) and powers.shape in grids and powers.is_floating_point(),
+        f"powers must be a real tensor {' or '.join(str(list(x)) for x in grids)}: "
+        "users, angles and delays",
     )
     top = powers.amax((1, 2), keepdim=True)
     require(
         powers.isfinite().all() and powers.min() >= 0 and top.min() > 0,
         "powers must be finite, not negative, and not all zero",
     )
-    return (powers / top).to(y.real)
+    return (powers / top).to(y.real), grids[powers.shape]
 
 
 def _rms(values: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """A user's first slot: which window of delays, and which powers in it, explain the pilots best."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from torchcsi.estimators.offgrid.error import expected_error
 from torchcsi.estimators.offgrid.iterative import MeanField
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import FIRST_NOISE, PowerGrid, Prior, Rule, ascend
-from torchcsi.estimators.offgrid.state import Belief, Outcome, on_circle
+from torchcsi.estimators.offgrid.state import Belief, Outcome
 from torchcsi.estimators.offgrid.window import (
     Window,
     candidates,
@@ -29,7 +29,7 @@ from torchcsi.tensors import abs2, put, rows_where, take
 _ANGLES_PRICE = 0.4
 _CHANCE_GAIN = 0.42  # nats a pilot that equal powers gain over white noise at 0 dB SNR
 _STILL_LEARNING = 0.3  # nats a pilot that a step from the network's powers must gain to go on
-_GIVEN_ROUNDS = 3  # more fit the noise of a few pilots, and forget the prior
+_GIVEN_ROUNDS = 4  # more fit the noise of a few pilots, and forget the prior
 
 Network = Callable[[Posterior, Tensor, Tensor, Tensor | None], tuple[Prior, Tensor]]
 """(posterior, y [B, R, P] of unit power, inside [B, 1, D], σ² [B] if known) to a prior and α.
@@ -45,7 +45,7 @@ class FirstSlot:
     Attributes:
         noise: σ² [B], where it is known.
         network: gives the powers to start from; else the matched filter does.
-        given: a caller's powers [B, A, 2N] from delay zero on, which take the place of both.
+        given: a caller's powers [B, A, all delays from zero on], which take the place of both.
     """
 
     posterior: Posterior
@@ -55,13 +55,13 @@ class FirstSlot:
     network: Network | None
     given: Tensor | None = None
 
-    def fit(self, num_taps: int, period: int) -> Outcome:
-        """Given powers are dropped for a user whose pilots are far likelier without them."""
+    def fit(self, num_taps: int, period: int, aided: "FirstSlot | None" = None) -> Outcome:
+        """The same slot `aided` by given powers counts, unless y is far likelier without them."""
         best = self.search(num_taps, period)
-        if self.given is not None:
-            unaided = replace(self, given=None).search(num_taps, period)
-            rows = rows_where(unaided.cost + _ANGLES_PRICE * self.y[0].numel() < best.cost)
-            put(best, rows, take(unaided, rows))
+        if aided is not None:
+            found = aided.search(num_taps, period)
+            rows = rows_where(found.cost < best.cost + _ANGLES_PRICE * self.y[0].numel())
+            put(best, rows, take(found, rows))
         return best.outcome
 
     def search(self, num_taps: int, period: int) -> "_Fit":
@@ -104,7 +104,7 @@ class FirstSlot:
         if self.given is None:
             return evidence
         # Given powers count as the evidence that the pilots would give of such paths.
-        profile = self.given.sum(1).unflatten(1, (-1, 2)).sum(2)
+        profile = self.given.sum(1).unflatten(1, (-1, self.posterior.atoms.grid.fineness)).sum(2)
         return evidence + self.y.shape[2] * profile / profile.sum(1, keepdim=True).clamp(min=1e-30)
 
     def _response(self, alpha: Tensor, window: Window) -> Tensor:
@@ -120,7 +120,7 @@ class FirstSlot:
         )
         alpha = posterior.solve(y)
         response, left_over = self._response(alpha, window), tap_evidence(atoms, alpha)
-        zero, power = torch.zeros_like(cost), on_circle(prior.power, atoms.grid)
+        zero, power = torch.zeros_like(cost), atoms.grid.on_circle(prior.power)
         place = (window.start.clone(), window.width.clone())
         belief = Belief(
             self.scale[rows], *place, power, prior.noise, prior.flat, zero, zero.clone(), response
@@ -131,9 +131,9 @@ class FirstSlot:
         self, y: Tensor, window: Window, noise: Tensor | None, given: Tensor | None
     ) -> tuple[Prior, Tensor]:
         """Powers by angle, or equal ones where those explain the pilots as well; and their cost."""
-        posterior, atoms, inside = self.posterior, self.posterior.atoms, window.inside
+        posterior, atoms = self.posterior, self.posterior.atoms
+        inside = window.steps_inside(atoms.grid.fineness)
         grid, count = PowerGrid(atoms.grid, atoms.energy), y.shape[2]
-        each = abs2(atoms.correlate(y, inside.shape[2])) / atoms.energy
 
         def climb(
             prior: Prior, rows: Tensor | slice, rule: Rule, rounds: int = powers.COLD_ROUNDS
@@ -145,10 +145,12 @@ class FirstSlot:
             return ascend(posterior, grid, y[rows], prior, *steps)
 
         if given is not None:
-            prior, cost = climb(
-                _in_window(given, window, grid, count), slice(None), powers.REFINING, _GIVEN_ROUNDS
-            )
-        elif self.network is None:
+            steps = torch.arange(inside.shape[2], device=y.device)
+            steps = atoms.grid.fineness * window.start[:, None, None] + steps
+            start = grid.given(given.take_along_dim(steps % given.shape[2], 2), inside, count)
+            return climb(start, slice(None), powers.FROM_GIVEN, _GIVEN_ROUNDS)
+        each = abs2(atoms.correlate(y, inside.shape[2])) / atoms.energy
+        if self.network is None:
             start = grid.start(each.mean((1, 2)), inside, False, count)
             prior, cost = climb(start, slice(None), powers.FROM_COLD)
             # Where the noise has risen, the first steps took some of it for paths.
@@ -188,13 +190,3 @@ class _Fit(NamedTuple):
     outcome: Outcome
     cost: Tensor
     left_over: Tensor
-
-
-def _in_window(given: Tensor, window: Window, grid: PowerGrid, pilots: int) -> Prior:
-    """A caller's powers [B, A, 2N] as a prior for y of unit power."""
-    inside = window.inside
-    steps = 2 * window.start[:, None, None] + torch.arange(inside.shape[2], device=given.device)
-    power = given.take_along_dim(steps % given.shape[2], 2)
-    power = grid.shared_out((power + 1e-30).log(), inside, pilots)
-    noise = torch.full_like(power[:, 0, 0], FIRST_NOISE / 4)  # they leave less unexplained
-    return Prior(grid.floored(power, noise, inside), noise, torch.zeros_like(noise).bool())

@@ -1,7 +1,8 @@
 """Plane waves, called atoms, on a grid twice as fine as the taps and the DFT beams.
 
 An atom's delay counts in half taps from the start of a window of D such steps. Powers are
-[..., A angles, D]; gains are [..., Q polarisations, A, D].
+[..., A angles, D]; gains are [..., Q polarisations, A, D]. Only the uplink's prior, which knows
+more than a slot of pilots could show, lies on a finer grid.
 """
 
 from functools import cached_property
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray
 from torchcsi.tensors import phasors
+
+FINE = 3  # steps a beam and a tap of that finer grid
 
 
 def grid_shape(array: AntennaArray, fineness: int = 2) -> tuple[int, ...]:
@@ -37,25 +40,45 @@ class Grid:
         steering: [R·C elements, A]; angle = column step · row steps + row step.
         shape: as `grid_shape` gives it.
         orthogonal: [R·C], the angles that are DFT beams.
+        circle: the steps in all N taps, of which each has `fineness`.
     """
 
-    def __init__(self, array: AntennaArray, num_subcarriers: int, like: Tensor) -> None:
+    def __init__(
+        self, array: AntennaArray, num_subcarriers: int, like: Tensor, fineness: int = 2
+    ) -> None:
         self.array, self.num_subcarriers = array, num_subcarriers
         self.device, self.real = like.device, like.real.dtype
-        self.shape = grid_shape(array)
+        self.fineness, self.circle = fineness, fineness * num_subcarriers
+        self.shape = grid_shape(array, fineness)
         self.steering = steering(array, self.shape).to(like.device, like.dtype)
-        column, row = (self._steps(steps)[::2].long() for steps in self.shape)
+        column, row = (self._steps(steps)[::fineness].long() for steps in self.shape)
         self.orthogonal = (column[:, None] * self.shape[1] + row).flatten()
 
     def to_atoms(self, response: Tensor, delays: int) -> Tensor:
         """The adjoint of `to_band`: [..., M, N] to gains at the first `delays`."""
-        taps = torch.fft.ifft(response, 2 * self.num_subcarriers, norm="forward")
+        taps = torch.fft.ifft(response, self.circle, norm="forward")
         return self.steering.mH @ taps[..., :delays].unflatten(-2, (-1, len(self.steering)))
 
     def to_band(self, gains: Tensor) -> Tensor:
         """Gains [..., Q, A, D] to the response [..., M, N]."""
         taps = (self.steering @ gains).flatten(-3, -2)
-        return torch.fft.fft(taps, 2 * self.num_subcarriers)[..., : self.num_subcarriers]
+        return torch.fft.fft(taps, self.circle)[..., : self.num_subcarriers]
+
+    def on_circle(self, power: Tensor) -> Tensor:
+        """Powers [B, A, D] as a belief keeps them: on the usual grid, padded to 2N half taps."""
+        power = torch.nn.functional.pad(power.detach(), (0, self.circle - power.shape[2]))
+        if self.fineness == 2:
+            return power
+        power = power.unflatten(1, self.shape)
+        for axis, steps in enumerate((*grid_shape(self.array), 2 * self.num_subcarriers), 1):
+            # Each power is shared between the two steps that it lies between.
+            place = self._steps(power.shape[axis]) * steps / power.shape[axis]
+            power, share = power.movedim(axis, -1), place.frac().to(self.real)
+            coarse = power.new_zeros(*power.shape[:-1], steps)
+            coarse.index_add_(-1, place.long(), power * (1 - share))
+            power = coarse.index_add_(-1, (place.long() + 1) % steps, power * share)
+            power = power.movedim(-1, axis)
+        return power.flatten(1, 2)
 
     def bell(self, columns: float, rows: float) -> Tensor:
         """[A, A]: a Gaussian blur over the angles, of so many steps in each; rows sum to one."""

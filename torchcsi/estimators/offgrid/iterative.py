@@ -12,7 +12,6 @@ from torchcsi.estimators.offgrid.posterior import Evidence, Posterior, Repeated,
 from torchcsi.solvers.cg import conjugate_gradients
 from torchcsi.tensors import abs2, energy
 
-_DELAY_OVERLAP = (0.405, 0.0, 0.045)  # sinc² at one, two and three half taps
 _TOLERANCE = 1e-4  # of the misfit, which a step of the solver must gain
 
 
@@ -35,7 +34,8 @@ class MeanField(NamedTuple):
     @classmethod
     def of(cls, atoms: Atoms, power: Tensor, noise: Tensor) -> "MeanField":
         count, own = len(atoms.subcarriers), power * atoms.energy
-        crowd = spread_delays(atoms.grid.overlap @ own, *_DELAY_OVERLAP)
+        apart = torch.arange(1, 2 * atoms.grid.fineness, device="cpu") / atoms.grid.fineness
+        crowd = spread_delays(atoms.grid.overlap @ own, *apart.sinc().square().tolist())
         crowd, level = crowd / atoms.grid.array.polarisations, torch.zeros_like(noise)
         for _ in range(4):  # Newton's method on log t
             t = level.exp()

@@ -33,6 +33,7 @@ class Rule(NamedTuple):
         shrink: nats taken off every power, which clears away atoms that only fit the noise.
         lift: nats added to the noise, which the atoms would otherwise take in.
         loud_lift: more of that, times the noise's share of the power and the atoms' of the pilots.
+        floor: the share of the usual floor that is put under every power.
     """
 
     relaxation: float = 1.0
@@ -40,16 +41,21 @@ class Rule(NamedTuple):
     shrink: float = 0.0
     lift: float = 0.0
     loud_lift: float = 0.0
+    floor: float = 1.0
 
 
 REFINING = Rule(relaxation=1.2, marginal=0.4, shrink=0.4, lift=0.4)
-"""For powers that are nearly right: the network's, a caller's, or those of earlier slots."""
+"""For powers that are nearly right: the network's, or those of earlier slots."""
+
+FROM_GIVEN = Rule(marginal=0.3, floor=0.03)
+"""For a caller's powers, which already say where nothing lies."""
 
 FROM_COLD = Rule(relaxation=1.5, marginal=0.4, shrink=0.6, lift=0.7, loud_lift=4.0)
 """For the matched filter's powers, which are far off and have fitted the noise."""
 
 SHARPENING = 2.0  # the exponent on the matched filter's energy, which gives the first powers
 COLD_ROUNDS = 7
+_GIVEN_NOISE = FIRST_NOISE / 8  # a caller's powers leave less unexplained
 
 
 class Prior(NamedTuple):
@@ -92,6 +98,13 @@ class PowerGrid:
         power = self.shared_out(SHARPENING * product.log(), inside, pilots)
         return Prior(power, noise, torch.full_like(noise, flat, dtype=torch.bool))
 
+    def given(self, power: Tensor, inside: Tensor, pilots: int) -> Prior:
+        """From a caller's powers [B, A, D] at any scale, for y of unit power."""
+        power = self.shared_out((power + 1e-30).log(), inside, pilots)
+        noise = torch.full_like(power[:, 0, 0], _GIVEN_NOISE)
+        power = self.floored(power, FROM_GIVEN.floor * noise, inside)
+        return Prior(power, noise, torch.zeros_like(noise, dtype=torch.bool))
+
     def shared_out(self, level: Tensor, inside: Tensor, pilots: int) -> Tensor:
         """Powers in proportion to exp(`level`) that explain a received power of one."""
         shares = level.masked_fill(~inside, -torch.inf).flatten(1).softmax(1).view_as(level)
@@ -119,7 +132,7 @@ class PowerGrid:
         lift = rule.lift + rule.loud_lift * noise * evidence.load(noise)
         louder = rule.relaxation * log_ratio(evidence.found_noise, evidence.expected_noise)
         louder = length * (louder + lift * ~flat).clamp(-3, 3)
-        floor = torch.where(flat, noise / power.shape[1], noise)
+        floor = rule.floor * torch.where(flat, noise / power.shape[1], noise)
         noise = (noise * louder.exp()).clamp(min=LEAST_NOISE)
         return Prior(self.floored(power, floor, inside), noise, flat)
 

@@ -87,8 +87,3 @@ class Outcome(NamedTuple):
     belief: Belief
     response: Tensor
     error: Tensor
-
-
-def on_circle(power: Tensor, grid: Grid) -> Tensor:
-    """Powers [B, A, D] as a belief keeps them, with zeros up to 2N half taps."""
-    return torch.nn.functional.pad(power.detach(), (0, 2 * grid.num_subcarriers - power.shape[2]))

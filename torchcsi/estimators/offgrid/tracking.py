@@ -11,7 +11,7 @@ from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.motion import first_doppler, likelier_doppler, time_kernel
 from torchcsi.estimators.offgrid.posterior import Dense, Posterior
 from torchcsi.estimators.offgrid.powers import PowerGrid, Prior, ascend, where_users
-from torchcsi.estimators.offgrid.state import Belief, Outcome, on_circle
+from torchcsi.estimators.offgrid.state import Belief, Outcome
 from torchcsi.estimators.offgrid.window import Window, tap_evidence, widened
 from torchcsi.estimators.offsets import Offset, find_offset, refined
 from torchcsi.tensors import abs2
@@ -120,7 +120,7 @@ class TrackedSlot:
     def _in(self, wider: Window, prior: Prior) -> Tensor:
         """The powers [B, A, 2N] counted from the start of a `wider` window."""
         shifts, inside = (self.window.start - wider.start).tolist(), wider.inside
-        pairs = zip(on_circle(prior.power, self.grid), shifts, strict=True)
+        pairs = zip(self.grid.on_circle(prior.power), shifts, strict=True)
         power = torch.stack([x.roll(2 * taps, 1) for x, taps in pairs])
         within = power[..., : inside.shape[2]]
         within.copy_(within.where(within > 0, self.powers.floored(within, prior.noise, inside)))

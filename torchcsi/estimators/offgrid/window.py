@@ -25,8 +25,12 @@ class Window(NamedTuple):
     @property
     def inside(self) -> Tensor:
         """[B, 1, D]: which half taps of the widest window are in each user's own."""
-        steps = torch.arange(2 * int(self.width.max()), device=self.width.device)
-        return (steps < 2 * self.width[:, None])[:, None]
+        return self.steps_inside(2)
+
+    def steps_inside(self, fineness: int) -> Tensor:
+        """The same for so many steps a tap."""
+        steps = torch.arange(fineness * int(self.width.max()), device=self.width.device)
+        return (steps < fineness * self.width[:, None])[:, None]
 
 
 def early_taps(num_taps: int, num_subcarriers: int) -> int:

@@ -67,7 +67,7 @@ class Soundings(NamedTuple):
         uplink = uplink / abs2(uplink).mean((1, 2), keepdim=True).sqrt()
         (steering, ramps), noise = geometry, sounding_noise(uplink, subcarriers, space.size)[0]
         by_delay = uplink @ ramps.conj()
-        periodogram = space.waves.periodogram(by_delay, steering)
+        periodogram = abs2(steering.mH @ by_delay.unflatten(1, (-1, len(steering)))).mean(1)
         excess = (periodogram - 4 * noise[:, None, None]).clamp(min=0)
         usual = (
             self.periodogram * (1 - _FORGETTING) / (1 - _FORGETTING**self.received)[:, None, None]
