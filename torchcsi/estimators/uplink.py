@@ -113,7 +113,7 @@ def _sharpened(
     strongest = power.flatten().topk(min(_EXACT_WAVES, power.numel())).indices
     angle, delay = torch.unravel_index(strongest, power.shape)
     by_angle, by_delay = steering[:, angle], ramps[:, delay]
-    gram = ((by_angle.mH @ by_angle) * (by_delay.mH @ by_delay)).cdouble()
+    gram = ((by_angle.mH @ by_angle) * (by_delay.mH @ by_delay)).to(torch.complex128)
     seen, level = matched[:, angle, delay].T / noise.sqrt(), (power[angle, delay] / noise).double()
     for _ in range(_EXACT_ROUNDS):
         root = level.sqrt()[:, None]

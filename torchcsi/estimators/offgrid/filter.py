@@ -151,7 +151,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
 def _checked_powers(powers: Tensor, y: Tensor, grid: Grid) -> tuple[Tensor, Grid]:
     """With each user's peak at one, and the grid that they lie on."""
     both = (grid, Grid(grid.array, grid.num_subcarriers, y, FINE))
-    grids = {(len(y), x.steering.shape[1], x.circle): x for x in both}
+    grids = {torch.Size((len(y), x.steering.shape[1], x.circle)): x for x in both}
     require(
         isinstance(powers, Tensor) and powers.shape in grids and powers.is_floating_point(),
         f"powers must be a real tensor {' or '.join(str(list(x)) for x in grids)}: "

@@ -145,9 +145,9 @@ class FirstSlot:
             return ascend(posterior, grid, y[rows], prior, *steps)
 
         if given is not None:
-            steps = torch.arange(inside.shape[2], device=y.device)
-            steps = atoms.grid.fineness * window.start[:, None, None] + steps
-            start = grid.given(given.take_along_dim(steps % given.shape[2], 2), inside, count)
+            delays = torch.arange(inside.shape[2], device=y.device)
+            delays = atoms.grid.fineness * window.start[:, None, None] + delays
+            start = grid.given(given.take_along_dim(delays % given.shape[2], 2), inside, count)
             return climb(start, slice(None), powers.FROM_GIVEN, _GIVEN_ROUNDS)
         each = abs2(atoms.correlate(y, inside.shape[2])) / atoms.energy
         if self.network is None:
