@@ -56,11 +56,11 @@ class FirstSlot:
     given: Tensor | None = None
 
     def fit(self, num_taps: int, period: int, aided: "FirstSlot | None" = None) -> Outcome:
-        """The same slot `aided` by given powers counts, unless y is far likelier without them."""
+        """The same slot `aided` by given powers counts where y is likelier with them."""
         best = self.search(num_taps, period)
         if aided is not None:
             found = aided.search(num_taps, period)
-            rows = rows_where(found.cost < best.cost + _ANGLES_PRICE * self.y[0].numel())
+            rows = rows_where(found.cost < best.cost)
             put(best, rows, take(found, rows))
         return best.outcome
 
