@@ -6,6 +6,8 @@ import torch
 from problems import close, measurement_arrays, normal, rng, sounded
 
 import torchcsi as tc
+from torchcsi.feedback.loop.kalman import Belief
+from torchcsi.feedback.loop.modes import Dopplers, in_modes
 
 RATIO, TONES = 0.9, torch.arange(0, 128, 2)
 
@@ -68,6 +70,29 @@ def test_the_loop_runs_without_an_uplink_and_its_pilots_cancel_the_prediction():
     assert track(station, downlink[:, :16], None, rng())[:, -1].mean() > 0.92
     y = tc.PilotOperator(station.pilots(generator=rng()), 1).sample(downlink[:, 16])
     assert y[:, :112].view(4, 28, 4).sum(2).abs().square().mean() < 0.5 * 4 * 16
+
+
+def test_the_loop_takes_each_paths_doppler_from_soundings_of_any_phase():
+    downlink, uplink = links(slots=16, doppler=1.5)
+    uplink = uplink * normal(4, 16, 1, 1).sgn().cfloat()
+    assert track(tc.LoopStation("1x8x2", 128), downlink, uplink, rng())[:, -4:].mean() > 0.9
+
+
+def test_the_filter_predicts_turning_waves_and_knows_its_error():
+    waves, shifts = normal(3, 12).cfloat(), torch.tensor([-1.0, 0.2, 0.9])
+    _, values, basis = torch.linalg.svd(waves, full_matrices=False)
+    dopplers = Dopplers(torch.arange(3), shifts, torch.zeros(3))
+    modes = [x[None] for x in in_modes(basis, values.square(), waves, dopplers)]
+    belief = Belief.prior(modes, torch.zeros(1, 1, 12), torch.tensor([0.5]), 1)
+    for t in range(4):
+        channel, rows = torch.exp(1j * shifts * t) @ waves, normal(2, 12, seed=t + 1).cfloat()
+        if t < 3:
+            expected = belief.looking_through(rows[None, :, None])
+            belief = belief.updated(expected, (rows @ channel)[None], torch.full((1, 2), 1e-2))
+            belief = belief.predicted()
+    assert tc.nmse_db(belief.mean, channel[None, None]) < -12
+    dense = belief.basis[0].T @ belief.covariance[0, :3, :3] @ belief.basis[0].conj()
+    assert belief.error.item() == pytest.approx(dense.trace().real.item(), rel=1e-3)
 
 
 def test_a_saved_state_goes_on_alike(tmp_path):

@@ -9,7 +9,7 @@ from torchcsi.benchmark.case import Case, Group
 from torchcsi.benchmark.options import Workload
 from torchcsi.channels.drawing import draw_channels
 from torchcsi.feedback.loop.report import loop_report
-from torchcsi.feedback.loop.station import LoopStation
+from torchcsi.feedback.loop.station import LoopState, LoopStation
 from torchcsi.feedback.streams import Encoder
 from torchcsi.sensing.noise import add_noise
 from torchcsi.sensing.operator import PilotOperator
@@ -19,7 +19,7 @@ _SLOTS, _RATIO = 12, 1.91 / 2.1
 
 
 def feedback_groups(workload: Workload, device: torch.device) -> list[Group]:
-    """For walking UMa users, from their channels to bits. The loop is timed once it has settled."""
+    """For walking UMa users, from their channels to bits. The loop's first slots hold 3 refits."""
     groups, rng = max(1, workload.slow_trials // 8), seeded(workload.seed)
     options: dict[str, Any] = {"array": "2x8x2", "num_subcarriers": 624, "speed": 3 / 3.6}
     options |= {"slot_seconds": 5e-3, "user_antennas": 4, "user_polarisations": 2}
@@ -44,17 +44,18 @@ def feedback_groups(workload: Workload, device: torch.device) -> list[Group]:
             station.step(loop_report(add_noise(y, 0.32, generator=rng)))
         return y
 
-    received, settled = track(range(_SLOTS)), station.state
+    cold, received, settled = station.state, track(range(_SLOTS)), station.state
 
-    def go_on(_: int) -> None:
-        station.state = settled
-        track(range(_SLOTS, 2 * _SLOTS))
+    def go_on(state: LoopState, slot: int, _: int) -> None:
+        station.state = state
+        track(range(slot, slot + _SLOTS))
 
     jobs: dict[str, Any] = {
         "eType II, 279 bits": partial(encode, "etype2", 279, None),
         "Predictive codec, 279 bits": partial(encode, "predictive", 279, None),
         "eType II, rank 4 with its CQI": partial(encode, "etype2-6", None, 4),
-        "Closed loop, the station": go_on,
+        "Closed loop, the station's first slots": partial(go_on, cold, 0),
+        "Closed loop, the settled station": partial(go_on, settled, _SLOTS),
         "Closed loop, the user": lambda _: [loop_report(received) for _ in range(_SLOTS)],
     }
     cases = [Case(label, job, users, _SLOTS) for label, job in jobs.items()]

@@ -1,9 +1,9 @@
 """The station's Kalman filter for each user's channel.
 
-The channel is the sum of two parts. The first lies in the leading eigenvectors of its covariance,
-has a full error covariance, and follows the second-order autoregression that fits Jakes'
-correlation. The second has an independent error in every beam and tap. It takes what the first
-cannot, and learns its own variances, so that a wrong or missing prior is not final.
+The channel is the sum of two parts. The first lies in the span of its covariance's leading
+eigenvectors, has a full error covariance, and follows a second-order autoregression on each vector.
+The second has an independent error in every beam and tap. It takes what the first cannot,
+and learns its own variances, so that a wrong or missing prior is not final.
 """
 
 from collections.abc import Callable
@@ -22,12 +22,14 @@ LEARNING_RATE = 0.2  # the exponent of each pool in MacKay's rule; `scripts/fit_
 
 
 class Belief(NamedTuple):
-    """Of B users, with Q polarisations, K eigenvectors and C coefficients on each.
+    """Of B users, with Q polarisations, and K vectors of C coefficients on each.
 
     Attributes:
-        basis: [B, K, C].
-        strengths: [B, K], the eigenvalues.
-        gains: [B, 2·Q·K], on the eigenvectors in this slot and then in the last.
+        basis: [B, K, C], of unit norm; `overlap` [B, K, K] is its Gram matrix.
+        strengths: [B, K], the power on each vector.
+        measured: [B, 3, K], the correlation at lags 0, 1 and 2 of the share of that power whose
+            paths have a Doppler of their own. The remainder has Jakes' spectrum up to `doppler`.
+        gains: [B, 2·Q·K], on the vectors in this slot and then in the last.
         covariance: [B, 2·Q·K, 2·Q·K], of their error.
         rest: [B, Q, C], the second part.
         rest_error: [B, Q, C], its error's variance.
@@ -36,7 +38,9 @@ class Belief(NamedTuple):
     """
 
     basis: Tensor
+    overlap: Tensor
     strengths: Tensor
+    measured: Tensor
     gains: Tensor
     covariance: Tensor
     rest: Tensor
@@ -46,18 +50,16 @@ class Belief(NamedTuple):
 
     @classmethod
     def prior(
-        cls, basis: Tensor, strengths: Tensor, rest_power: Tensor, doppler: Tensor, panels: int
+        cls, modes: tuple[Tensor, Tensor, Tensor], rest_power: Tensor, doppler: Tensor, panels: int
     ) -> "Belief":
-        """Before any report, for so many polarisations."""
-        own = torch.diag_embed(strengths.repeat(1, panels))
-        lagged = _correlations(doppler)[0][:, None, None] * own
-        rows = [torch.cat(row, 2) for row in ((own, lagged), (lagged, own))]
-        covariance, error = torch.cat(rows, 1).to(basis.dtype), rest_power.repeat(1, panels, 1)
-        zeros = (
-            covariance.new_zeros(covariance.shape[:2]),
-            torch.zeros_like(error, dtype=basis.dtype),
-        )
-        return cls(basis, strengths, zeros[0], covariance, zeros[1], error, rest_power, doppler)
+        """Before any report, for `modes` = (basis, strengths, measured) on so many panels."""
+        basis, strengths, measured = modes
+        lagged = strengths * _correlations(measured, doppler)[0].to(basis.dtype)
+        own, lagged = (torch.diag_embed(x.repeat(1, panels)) for x in (strengths, lagged))
+        covariance = torch.cat([torch.cat(x, 2) for x in ((own, lagged), (lagged.mH, own))], 1)
+        gains, error = covariance.new_zeros(covariance.shape[:2]), rest_power.repeat(1, panels, 1)
+        first = (basis, basis @ basis.mH, strengths, measured, gains, covariance)
+        return cls(*first, torch.zeros_like(error, dtype=basis.dtype), error, rest_power, doppler)
 
     @property
     def mean(self) -> Tensor:
@@ -70,8 +72,10 @@ class Belief(NamedTuple):
     @property
     def error(self) -> Tensor:
         """[B]: the energy by which it expects to be off."""
-        now = self.covariance.diagonal(dim1=1, dim2=2).real.chunk(2, 1)[0]
-        return now.sum(1) + self.rest_error.sum((1, 2))
+        (users, panels, _), size = self.rest.shape, self.basis.shape[1]
+        blocks = self.covariance.view(users, 2 * panels, size, 2 * panels, size)
+        now = blocks.diagonal(dim1=1, dim2=3)[..., :panels].sum(3)
+        return (now * self.overlap).real.sum((1, 2)) + self.rest_error.sum((1, 2))
 
     def draw_errors(self, count: int, generator: torch.Generator) -> Tensor:
         """[B, count, Q, C], each as likely as the true error."""
@@ -92,24 +96,30 @@ class Belief(NamedTuple):
 
     def predicted(self) -> "Belief":
         """One slot later."""
-        one, two = _correlations(self.doppler)
-        second = (two - one.square()) / (1 - one.square())
-        first = one * (1 - second)
+        panels, (one, two) = self.rest.shape[1], _correlations(self.measured, self.doppler)
+        second = (two - one.square()) / (1 - abs2(one))
+        first = one - second * one.conj()
+        fresh = (1 - first * one.conj() - second * two.conj()).real.float() * self.strengths
+        first, second = (x.to(self.gains.dtype).repeat(1, panels) for x in (first, second))
 
-        def advanced(x: Tensor, dim: int) -> Tensor:
-            now, last = x.chunk(2, dim)
-            a, b = (weight.view(-1, *[1] * (x.ndim - 1)) for weight in (first, second))
-            return torch.cat([(now * a).addcmul_(last, b), now], dim)
+        def advanced(x: Tensor) -> Tensor:
+            """This slot's half of [B, 2·Q·K, ·], a slot later."""
+            now, last = x.chunk(2, 1)
+            return (now * first[..., None]).addcmul_(last, second[..., None])
 
-        covariance = advanced(advanced(self.covariance, 1), 2)
-        fresh = (1 - first * one - second * two)[:, None] * self.strengths.repeat(
-            1, self.rest.shape[1]
-        )
-        covariance.diagonal(dim1=1, dim2=2)[:, : fresh.shape[1]] += fresh
+        rows, half = advanced(self.covariance), first.shape[1]
+        covariance = torch.empty_like(self.covariance)
+        covariance[:, :half, :half] = advanced(rows.mH)
+        covariance[:, :half, half:] = rows[..., :half]
+        covariance[:, half:, :half] = rows[..., :half].mH
+        covariance[:, half:, half:] = self.covariance[:, :half, :half]
+        covariance.diagonal(dim1=1, dim2=2)[:, :half] += fresh.repeat(1, panels)
         # A first-order recursion must forget faster than one slot's correlation says.
-        kept = one.clamp(min=0)[:, None, None] ** 3
+        kept = (torch.special.bessel_j0(self.doppler) / (1 + _LOAD)).clamp(min=0)[
+            :, None, None
+        ] ** 3
         error = kept.square() * self.rest_error + (1 - kept.square()) * self.rest_power
-        gains = advanced(self.gains, 1)
+        gains = torch.cat([advanced(self.gains[..., None])[..., 0], self.gains[:, :half]], 1)
         return self._replace(
             gains=gains, covariance=covariance, rest=kept * self.rest, rest_error=error
         )
@@ -178,7 +188,7 @@ class Expected(NamedTuple):
     with_rest: Tensor
 
 
-def _correlations(doppler: Tensor) -> tuple[Tensor, Tensor]:
-    """Jakes', at lags of one and two slots."""
-    one, two = (torch.special.bessel_j0(lag * doppler.double()) / (1 + _LOAD) for lag in (1, 2))
-    return one.float(), two.float()
+def _correlations(measured: Tensor, doppler: Tensor) -> tuple[Tensor, ...]:
+    """Each vector's [B, K] at lags of one and two slots, in double precision."""
+    jakes = torch.special.bessel_j0(doppler.double()[:, None] * torch.arange(1, 3))[..., None]
+    return ((measured[:, 1:] + (1 - measured[:, :1]) * jakes) / (1 + _LOAD)).unbind(1)

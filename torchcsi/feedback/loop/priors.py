@@ -1,9 +1,12 @@
 """What the station believes of a user before any report."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchcsi.feedback.loop.kalman import Belief
+from torchcsi.feedback.loop.modes import Dopplers, in_modes
 from torchcsi.feedback.loop.space import Space
 from torchcsi.tensors import abs2
 
@@ -23,11 +26,18 @@ def uninformed(users: int, space: Space) -> Belief:
     basis = torch.eye(power.shape[2], dtype=torch.complex64).roll(int(taps[0]), 0)
     basis = basis[: space.eigenvectors].repeat(users, 1, 1)
     strengths = power.new_full(basis.shape[:2], 1e-9)
-    return Belief.prior(basis, strengths, power, power.new_full((users,), _FIRST_DOPPLER), panels)
+    modes = (basis, strengths, basis.new_zeros(users, 3, space.eigenvectors))
+    return Belief.prior(modes, power, power.new_full((users,), _FIRST_DOPPLER), panels)
 
 
-def from_waves(powers: Tensor, spare: Tensor | None, doppler: Tensor, space: Space) -> Belief:
-    """For waves with `powers` [B, A, D] at any scale.
+def from_waves(
+    powers: Tensor,
+    spare: Tensor | None,
+    doppler: Tensor,
+    space: Space,
+    of_waves: Sequence[Dopplers | None] = (),
+) -> Belief:
+    """For waves with `powers` [B, A, D] at any scale, and the Dopplers `of_waves` that are known.
 
     The second part gets what the eigenvectors leave, and a `spare` power [B, 1, C] if one is given.
     """
@@ -39,4 +49,11 @@ def from_waves(powers: Tensor, spare: Tensor | None, doppler: Tensor, space: Spa
         by_tap = variances.unflatten(2, space.shape).mean(2)
         spare = SPARE_POWER * by_tap.repeat(1, 1, space.shape[0])
     left = (variances - strengths[:, None] @ abs2(basis)).clamp(min=0)
-    return Belief.prior(basis, strengths, left + spare + 1e-9, doppler, panels)
+    measured = basis.new_zeros(len(basis), 3, basis.shape[1])
+    for user, dopplers in enumerate(of_waves):
+        if dopplers is not None:
+            power = powers[user].flatten()[dopplers.places]
+            waves = space.wave_coefficients(dopplers.places) * power.sqrt()[:, None]
+            found = in_modes(basis[user], strengths[user], waves, dopplers)
+            basis[user], strengths[user], measured[user] = found
+    return Belief.prior((basis, strengths, measured), left + spare + 1e-9, doppler, panels)

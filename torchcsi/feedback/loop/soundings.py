@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchcsi.estimators.uplink import sounding_noise, wave_powers
+from torchcsi.feedback.loop.modes import Dopplers
 from torchcsi.feedback.loop.space import Space
-from torchcsi.tensors import abs2, energy
+from torchcsi.tensors import abs2, energy, rows_where
 
 _LAGS = 8  # slots over which soundings are compared
 _FORGETTING = 0.97  # the weight of a sounding against the next
 _STRONGEST = 48  # beams and taps that are compared
+_MEASURED = 512  # waves whose own Doppler is measured
 _FADING = 6.0  # times its mean power, which a wave seldom reaches
 _OTHER_RAYS = 0.25  # share of a sounding in waves beyond that, from which the rays have changed
 
@@ -108,6 +110,22 @@ class Soundings(NamedTuple):
         counts = torch.cat([torch.ones_like(counts[:, :1]), counts[:, :-1]], 1).cumprod(1)
         weights = self.weight * counts / lags**2
         return tries[((found[:, None] - model).square() * weights[:, None]).sum(2).argmin(1)]
+
+    def of_waves(
+        self, powers: Tensor, geometry: tuple[Tensor, Tensor], carrier_ratio: float, space: Space
+    ) -> list[Dopplers | None]:
+        """Of each user's strongest `powers` [B, A, D], if twice it sounded in two slots running."""
+        found: list[Dopplers | None] = []
+        for power, recent, noise in zip(powers, self.recent, self.recent_noise, strict=True):
+            sounded = recent.flatten(1).any(1)
+            if len(slots := rows_where(sounded[:-1] & sounded[1:])) < 2:
+                found.append(None)
+                continue
+            places = power.flatten().topk(min(_MEASURED, power.numel())).indices
+            gains = recent @ space.wave_coefficients(places, geometry).mH
+            pairs = torch.stack([gains[slots], gains[slots + 1]], 1)
+            found.append(Dopplers.of(places, pairs, noise[slots].mean(), carrier_ratio))
+        return found
 
     def powers(self, geometry: tuple[Tensor, Tensor]) -> Tensor:
         """Of the waves, [B, A, D]."""

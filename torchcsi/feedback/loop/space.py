@@ -52,6 +52,18 @@ class Space:
             self._wave_beams.mH @ (coefficients.unflatten(-1, self.shape) @ self._wave_taps.conj())
         ).mean(1)
 
+    def wave_coefficients(
+        self, places: Tensor, geometry: tuple[Tensor, Tensor] | None = None
+    ) -> Tensor:
+        """[W, C], of the waves at `places` [W] in [A, D]; with its `geometry`, on the uplink."""
+        beams, taps = self._wave_beams, self._wave_taps
+        if geometry is not None:
+            steering, ramps = geometry
+            whole_taps = torch.linalg.pinv(ramps[:, ::_FINENESS], rtol=1e-2)
+            beams, taps = self.beams.mH @ steering, whole_taps @ ramps
+        angle, delay = torch.unravel_index(places, (beams.shape[1], taps.shape[1]))
+        return (beams.T[angle, :, None] * taps.T[delay, None]).flatten(1)
+
     def variances(self, powers: Tensor) -> Tensor:
         """The coefficients' [B, C], for waves with `powers` [B, A, D]."""
         return (abs2(self._wave_beams) @ powers @ abs2(self._wave_taps).T).flatten(1)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from torchcsi.feedback.codec import are_bits
 from torchcsi.feedback.loop import aiming, priors
 from torchcsi.feedback.loop.kalman import Belief
 from torchcsi.feedback.loop.measurements import KEPT, Measurements
+from torchcsi.feedback.loop.modes import Dopplers
 from torchcsi.feedback.loop.report import PILOTS_A_VALUE, REFERENCE_PILOTS, Layout
 from torchcsi.feedback.loop.soundings import Soundings
 from torchcsi.feedback.loop.space import Space
@@ -159,7 +161,11 @@ class LoopStation:
         doppler = (DOPPLER_MARGIN * found.doppler() / carrier_ratio).clamp(max=FASTEST)
         state.belief.doppler[rows] = doppler.where(found.weight.any(1), state.belief.doppler[rows])
         if len(due := rows_where(_is_due(found.received, _REFITS, _REFIT_EVERY))):
-            self._refit(rows[due], take(found, due).powers(geometry))
+            found = take(found, due)
+            powers = found.powers(geometry)
+            self._refit(
+                rows[due], powers, None, found.of_waves(powers, geometry, carrier_ratio, space)
+            )
 
     @torch.no_grad()
     def pilots(self, *, generator: torch.Generator) -> Pilots | list[Pilots]:
@@ -262,10 +268,16 @@ class LoopStation:
             spare = own.error.clamp(max=1)[:, None, None] / 2 * shape
             self._refit(rows, wave_powers(periodogram, floor, *geometry), spare)
 
-    def _refit(self, rows: Tensor, powers: Tensor, spare: Tensor | None = None) -> None:
+    def _refit(
+        self,
+        rows: Tensor,
+        powers: Tensor,
+        spare: Tensor | None,
+        of_waves: Sequence[Dopplers | None] = (),
+    ) -> None:
         """Give users the basis of the waves' `powers` [B, A, D], and replay their reports."""
         state, reports = self._state, take(self._state.reports, rows)
-        belief = priors.from_waves(powers, spare, state.belief.doppler[rows], self._space)
+        belief = priors.from_waves(powers, spare, state.belief.doppler[rows], self._space, of_waves)
         for slot in reports.slots_in_use:
             functionals = self._functionals(rows, state.subcarriers[slot], state.symbols[:, slot])
             measured = (reports.values[:, slot], reports.variances[:, slot])
