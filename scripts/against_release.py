@@ -66,4 +66,4 @@ released = old.Encoder("etype2", "2x8x2", 13, 279).step
 jobs = [partial(case.run, 16) for case in reports.cases]
 unit, *times = map(min, seconds_in_turn([lambda: [*map(released, slots.unbind(1))], *jobs], 3))
 for case, seconds in zip(reports.cases, times, strict=True):
-    print(f"{case.label}: {seconds / unit:.3f} times its eType II encoder")
+    print(f"{case.label}: {seconds / case.slots / (unit / 12):.3f} times its eType II encoder")

@@ -9,7 +9,7 @@ from torchcsi.benchmark.case import Case, Group
 from torchcsi.benchmark.options import Workload
 from torchcsi.channels.drawing import draw_channels
 from torchcsi.feedback.loop.report import loop_report
-from torchcsi.feedback.loop.station import LoopState, LoopStation
+from torchcsi.feedback.loop.station import REFIT_EVERY, LoopState, LoopStation
 from torchcsi.feedback.streams import Encoder
 from torchcsi.sensing.noise import add_noise
 from torchcsi.sensing.operator import PilotOperator
@@ -19,13 +19,13 @@ _SLOTS, _RATIO = 12, 1.91 / 2.1
 
 
 def feedback_groups(workload: Workload, device: torch.device) -> list[Group]:
-    """For walking UMa users, from their channels to bits. The loop's first slots hold 3 refits."""
+    """For walking UMa users, from their channels to bits."""
     groups, rng = max(1, workload.slow_trials // 8), seeded(workload.seed)
     options: dict[str, Any] = {"array": "2x8x2", "num_subcarriers": 624, "speed": 3 / 3.6}
     options |= {"slot_seconds": 5e-3, "user_antennas": 4, "user_polarisations": 2}
     users = 4 * groups
     downlink, uplink = draw_channels(
-        "uma", users, 2 * _SLOTS, generator=rng, carrier_ratio=_RATIO, **options
+        "uma", users, _SLOTS + 1, generator=rng, carrier_ratio=_RATIO, **options
     )
     soundings = add_noise(uplink[:, :, 0, :, ::4], 1.0, generator=rng).unflatten(0, (groups, 4))
     station = LoopStation("2x8x2", 624, num_groups=groups)
@@ -36,7 +36,8 @@ def feedback_groups(workload: Workload, device: torch.device) -> list[Group]:
             encoder.step(slot)
 
     def track(slots: range) -> torch.Tensor:
-        for slot in slots:
+        for step in slots:
+            slot = _SLOTS - abs(step % (2 * _SLOTS) - _SLOTS)  # back and forth, to save memory
             station.sound(soundings[:, :, slot], torch.arange(0, 624, 4), _RATIO)
             pilots: Any = station.pilots(generator=rng)
             pairs = zip(pilots, downlink[:, slot, 0].split(4), strict=True)
@@ -46,17 +47,18 @@ def feedback_groups(workload: Workload, device: torch.device) -> list[Group]:
 
     cold, received, settled = station.state, track(range(_SLOTS)), station.state
 
-    def go_on(state: LoopState, slot: int, _: int) -> None:
+    def go_on(state: LoopState, slots: range, _: int) -> None:
         station.state = state
-        track(range(slot, slot + _SLOTS))
+        track(slots)
 
     jobs: dict[str, Any] = {
         "eType II, 279 bits": partial(encode, "etype2", 279, None),
         "Predictive codec, 279 bits": partial(encode, "predictive", 279, None),
         "eType II, rank 4 with its CQI": partial(encode, "etype2-6", None, 4),
-        "Closed loop, the station's first slots": partial(go_on, cold, 0),
-        "Closed loop, the settled station": partial(go_on, settled, _SLOTS),
+        "Closed loop, the station's first slots": partial(go_on, cold, range(_SLOTS)),
         "Closed loop, the user": lambda _: [loop_report(received) for _ in range(_SLOTS)],
     }
     cases = [Case(label, job, users, _SLOTS) for label, job in jobs.items()]
+    cycle = partial(go_on, settled, range(_SLOTS, _SLOTS + REFIT_EVERY))
+    cases.append(Case("Closed loop, the station with its refits", cycle, users, REFIT_EVERY))
     return [Group("Reports on UMa 2x8x2", cases)]

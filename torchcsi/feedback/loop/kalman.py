@@ -77,22 +77,18 @@ class Belief(NamedTuple):
         now = blocks.diagonal(dim1=1, dim2=3)[..., :panels].sum(3)
         return (now * self.overlap).real.sum((1, 2)) + self.rest_error.sum((1, 2))
 
-    def draw_errors(self, count: int, generator: torch.Generator) -> Tensor:
-        """[B, count, Q, C], each as likely as the true error."""
+    def draw_errors(self, groups: int, count: int, generator: torch.Generator) -> Tensor:
+        """[groups, count, Q, C], each as likely as the sum of the true errors of a group."""
         (users, panels, size), half = self.rest.shape, self.gains.shape[1] // 2
-        now = self.covariance[:, :half, :half]
-        ridge = (
-            1e-4
-            * now.diagonal(dim1=1, dim2=2).real.amax(1)[:, None, None]
-            * torch.eye(half, dtype=self.strengths.dtype)
-        )
-        root = torch.linalg.cholesky_ex(now + ridge).L.nan_to_num(0, 0, 0)
-        gains = (complex_normal((users, count, half), generator) @ root.mT).view(
-            users, count * panels, -1
-        )
-        # One draw serves all users' second parts, whose errors differ enough by their variances.
-        rest = complex_normal((count, panels, size), generator) * self.rest_error.sqrt()[:, None]
-        return (gains @ self.basis).view_as(rest) + rest
+        now = self.covariance[:, :half, :half].clone()
+        diagonal = now.diagonal(dim1=1, dim2=2)
+        diagonal += 1e-4 * diagonal.real.amax(1, keepdim=True)
+        root = torch.linalg.cholesky_ex(now).L
+        gains = (complex_normal((users, count, half), generator) @ root.mT).nan_to_num(0, 0, 0)
+        gains = gains.view(groups, -1, count * panels, half // panels).transpose(1, 2).flatten(2)
+        spread = self.rest_error.view(groups, -1, panels, size).sum(1, keepdim=True).sqrt()
+        rest = complex_normal((count, panels, size), generator) * spread
+        return (gains @ self.basis.reshape(groups, -1, size)).view_as(rest) + rest
 
     def predicted(self) -> "Belief":
         """One slot later."""
@@ -109,7 +105,8 @@ class Belief(NamedTuple):
 
         rows, half = advanced(self.covariance), first.shape[1]
         covariance = torch.empty_like(self.covariance)
-        covariance[:, :half, :half] = advanced(rows.mH)
+        now = advanced(rows.mH.contiguous())
+        covariance[:, :half, :half] = now.mH.contiguous().lerp_(now, 0.5)  # or rounding builds up
         covariance[:, :half, half:] = rows[..., :half]
         covariance[:, half:, :half] = rows[..., :half].mH
         covariance[:, half:, half:] = self.covariance[:, :half, :half]
@@ -128,13 +125,11 @@ class Belief(NamedTuple):
         """For V values that take `functionals` [B, V, Q, C] of the coefficients."""
         dense = (functionals.flatten(1, 2) @ self.basis.mT).view(*functionals.shape[:2], -1)
         rows, half = functionals.flatten(2), dense.shape[2]
-        with_gains, with_rest = (
-            dense @ self.covariance[:, :half],
-            rows * self.rest_error.flatten(1)[:, None],
-        )
+        with_gains = dense @ self.covariance[:, :half]
+        with_rest = rows * self.rest_error.flatten(1)[:, None].to(rows.dtype)
         covariance = with_gains[..., :half] @ dense.mH + with_rest @ rows.mH
-        mean = dense @ self.gains[:, :half, None] + rows @ self.rest.flatten(1)[..., None]
-        return Expected(mean[..., 0], covariance, with_gains, with_rest)
+        mean = self.gains[:, None, :half] @ dense.mT + self.rest.flatten(1)[:, None] @ rows.mT
+        return Expected(mean[:, 0], covariance, with_gains, with_rest)
 
     def updated(self, expected: "Expected", values: Tensor, noise: Tensor) -> "Belief":
         """After `values` [B, V] were measured with a `noise` [B, V]."""
@@ -144,11 +139,11 @@ class Belief(NamedTuple):
         )
         news = (whiten @ (values - expected.mean)[..., None]).mH
         dense, rest = whiten @ expected.with_gains, whiten @ expected.with_rest
-        covariance = torch.baddbmm(self.covariance, dense.mH, dense, alpha=-1)
-        error = self.rest_error - abs2(rest).sum(1).view_as(self.rest_error)
+        learned = torch.view_as_real(rest).square().sum(1).sum(2)
+        error = self.rest_error - learned.view_as(self.rest_error)
         return self._replace(
             gains=self.gains + (news @ dense)[:, 0].conj(),
-            covariance=(covariance + covariance.mH) / 2,
+            covariance=torch.baddbmm(self.covariance, dense.mH, dense, alpha=-1),
             rest=self.rest + (news @ rest).view_as(self.rest).conj(),
             rest_error=error.maximum(1e-3 * self.rest_error),
         )

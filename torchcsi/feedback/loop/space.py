@@ -7,7 +7,8 @@ from torchcsi.channels.array import AntennaArray
 from torchcsi.estimators.uplink import WaveGrid
 from torchcsi.tensors import abs2, complex_normal, seeded
 
-EIGENVECTORS = 64  # a polarisation, that the filter follows with their full covariance
+# Of a polarisation, with their full covariance. More help only fast users, and cost time.
+EIGENVECTORS = 48
 
 _EARLY, _FINENESS = 8, 3  # taps before delay 0, and waves a beam or a tap
 _BAND_SHARE = 0.1  # of the taps after it; UMa's users reach about 9%

@@ -25,7 +25,7 @@ from torchcsi.feedback.loop.space import Space
 from torchcsi.sensing.pilots import Pilots
 from torchcsi.tensors import put, rows_where, take
 
-_REFITS, _REFIT_EVERY = (1, 3, 10), 64  # soundings after which a user gets a new basis
+_REFITS, REFIT_EVERY = (1, 3, 10), 64  # soundings after which a user gets a new basis
 _OWN_REFITS, _OWN_REFIT_EVERY = (4, 7, 10, 14, 19, 25), 16  # or, without any, reports
 _SURPRISE = 12.0  # times the expected level, from which a report shows that the rays are others
 _STEERING = 0.05  # the exponent by which the level moves the Doppler, if no uplink shows it
@@ -160,7 +160,7 @@ class LoopStation:
         self._forget(rows[changed])
         doppler = (DOPPLER_MARGIN * found.doppler() / carrier_ratio).clamp(max=FASTEST)
         state.belief.doppler[rows] = doppler.where(found.weight.any(1), state.belief.doppler[rows])
-        if len(due := rows_where(_is_due(found.received, _REFITS, _REFIT_EVERY))):
+        if len(due := rows_where(_is_due(found.received, _REFITS, REFIT_EVERY))):
             found = take(found, due)
             powers = found.powers(geometry)
             self._refit(
@@ -177,13 +177,12 @@ class LoopStation:
         ]
         subcarriers = torch.cat(order)[: self.num_pilots]
         of_values, of_reference = self._parted(subcarriers)
-        errors = belief.draw_errors(values, generator)
+        errors = space.response(belief.draw_errors(self._groups, values, generator), of_values)
         # A user of whom nothing is known yet still needs a beam for its reference.
         mean = belief.mean
         mean[:, 0] += 1e-3 * belief.basis[:, 0]
         predicted = space.response(mean, subcarriers).unflatten(0, (self._groups, -1))
         on_values = predicted[..., : of_values.numel()].unflatten(3, of_values.shape).movedim(3, 1)
-        errors = space.response(errors.unflatten(0, (self._groups, -1)).sum(1), of_values)
         parts = [
             aiming.aimed(errors, on_values).flatten(1, 2),
             aiming.reference(predicted[..., of_values.numel() : -1]),
