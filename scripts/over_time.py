@@ -1,9 +1,11 @@
-"""SGCS slot by slot on UMa: from a cold start, after the rays change, and over a long run.
+"""SGCS slot by slot for 200 UMa users: from a cold start, and after the rays change.
 
-It also tries the predictor on a receiver whose every slot has its own gain, phase and timing. It
-draws docs/cold_start.png, and needs the extra 'sionna'.
+It draws docs/cold_start.png. It also tries the predictor on a receiver whose every slot has its own
+gain, phase and timing, and the loop on users who turn back at once. With the argument `long`, it
+runs the loop for 1,000 slots instead. It needs the extra 'sionna'.
 """
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -63,32 +65,43 @@ def interval(scores: Tensor) -> Any:
     return mean_interval(np.asarray(scores.reshape(len(scores) // 4, -1).mean(1), float))
 
 
-H, U = (torch.cat([x[:, :CHANGE], x.roll(1, 0)[:, CHANGE:]], 1) for x in draw(48, CHANGE + 20))
-curves = {
-    "Closed loop, 62 bits": loop(H, U),
-    "The same, no uplink": loop(H, None),
-    "Predictive codec, 62 bits": codec("predictive", 62, H, H),
-    "eType II, 279 bits": codec("etype2", 279, H, H),
-}
-figure, (axes,) = new_figure(f"UMa, 2x8x2, 3 km/h; the rays are replaced after slot {CHANGE}")
-for colour, (label, scores) in zip(COLOURS, curves.items(), strict=False):
-    by_slot = [*map(interval, scores.T)]
-    draw_curve(axes, range(1, len(by_slot) + 1), by_slot, label, color=colour)
-    print(label, {t: by_slot[t - 1].text(3) for t in (1, 5, 10, 30, 35, 45)}, flush=True)
-axes.set(xlabel="Slot", ylabel="SGCS", ylim=(0.4, 1))
-add_legend(figure, axes)
-figure.savefig(Path(__file__).parent.parent / "docs/cold_start.png", dpi=130)
+def through_a_change(users: int) -> dict[str, Tensor]:
+    both = draw(users, CHANGE + 20)
+    H, U = (torch.cat([x[:, :CHANGE], x.roll(1, 0)[:, CHANGE:]], 1) for x in both)
+    return {
+        "Closed loop, 62 bits": loop(H, U),
+        "The same, no uplink": loop(H, None),
+        "Predictive codec, 62 bits": codec("predictive", 62, H, H),
+        "eType II, 279 bits": codec("etype2", 279, H, H),
+    }
 
-H = draw(48, 30, 30)[0]
-gain, phase, timing = 2 * torch.rand(3, *H.shape[:2], 1, generator=rng) - 1
-offsets = delayed(H, timing) * (2**gain * torch.exp(1j * torch.pi * phase))[..., None]
-steady, jittery = (codec("etype2", 279, x, H, 1)[:, 15:] for x in (H, offsets))
-print(
-    f"30 km/h, one slot ahead: {interval(steady).text(3)};",
-    f"offsets cost {interval(steady - jittery).text(3)}",
-)
 
-long = loop(*draw(4, 1000))
-print(
-    "Four users over 1,000 slots, by hundreds:", long.view(4, 10, -1).mean((0, 2)).numpy().round(3)
-)
+def plot_cold_start() -> None:
+    blocks = [through_a_change(20) for _ in range(10)]
+    figure, (axes,) = new_figure(f"UMa, 2x8x2, 3 km/h; the rays are replaced after slot {CHANGE}")
+    for colour, label in zip(COLOURS, blocks[0], strict=False):
+        by_slot = [*map(interval, torch.cat([block[label] for block in blocks]).T)]
+        draw_curve(axes, range(1, len(by_slot) + 1), by_slot, label, color=colour)
+        print(label, {t: by_slot[t - 1].text(3) for t in (1, 5, 10, 30, 35, 45)}, flush=True)
+    axes.set(xlabel="Slot", ylabel="SGCS", ylim=(0.4, 1))
+    add_legend(figure, axes)
+    figure.savefig(Path(__file__).parent.parent / "docs/cold_start.png", dpi=130)
+
+
+def try_fast_users() -> None:
+    H, U = draw(48, 30, 30)
+    gain, phase, timing = 2 * torch.rand(3, *H.shape[:2], 1, generator=rng) - 1
+    offsets = delayed(H, timing) * (2**gain * torch.exp(1j * torch.pi * phase))[..., None]
+    steady, jittery = (codec("etype2", 279, x, H, 1)[:, 15:] for x in (H, offsets))
+    print(f"Offsets at 30 km/h, one slot ahead, cost {interval(steady - jittery).text(3)}")
+    turned = loop(*(torch.cat([x, x.flip(1)[:, 1:]], 1) for x in (H, U)))
+    before, after = (interval(x).text(3) for x in (turned[:, 16:30], turned[:, 30:]))
+    print(f"The loop at 30 km/h: {before}, and {after} after turning back")
+
+
+if sys.argv[1:] == ["long"]:
+    long = torch.cat([loop(*draw(4, 1000)) for _ in range(50)])
+    print("By hundreds of slots:", [interval(x).text(3) for x in long.split(100, 1)])
+else:
+    plot_cold_start()
+    try_fast_users()
