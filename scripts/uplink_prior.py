@@ -29,6 +29,7 @@ def score(
     array: str = "2x8x2",
     sounding_noise: float = 1.0,
     calibration_error: float = 0.0,
+    snr_db: float = 20.0,
 ) -> None:
     estimator = tc.LearnedEstimator(array=array)
     errors: dict[tuple[int, str], list[float]] = {}
@@ -41,7 +42,7 @@ def score(
         powers = {"own": own, "another's": own.roll(1, 0), "none": None}
         for count in counts:
             theta = tc.PilotOperator(tc.random_pilots(2048, count, 32, generator=rng), 64)
-            y = tc.add_noise(theta.sample(H[:, 0]), 0.32, generator=rng)
+            y = tc.add_noise(theta.sample(H[:, 0]), 32 / 10 ** (snr_db / 10), generator=rng)
             for name in priors:
                 found: Any = estimator.step(y, theta, powers=powers[name])[0].response
                 error = energy(found - H[:, 0], 3) / energy(H, 4)
@@ -62,6 +63,7 @@ elif sys.argv[1:] == ["unlike"]:
     score("UMi 4x4x2", 40, priors=both, channel="umi", array="4x4x2")
     score("a sounding at -20 dB", 40, priors=both, sounding_noise=100)
     score("20° of phase error", 40, priors=both, calibration_error=20)
-    score("many pilots", 40, priors=both, counts=(410, 1024))
+    score("many pilots", 40, counts=(410, 1024))
+    score("0 dB SNR", 40, counts=(102, 1024), snr_db=0)
 else:
     score("UMa", 200)

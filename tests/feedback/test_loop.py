@@ -149,6 +149,25 @@ def test_the_uplinks_powers_lie_at_the_downlinks_angle_and_delay():
     assert divmod(int(state.powers.argmax()), 256) == (5, 9)
 
 
+@pytest.mark.parametrize(("count", "noise"), [(900, 0.16), (900, 16), (100, 16)])
+def test_the_uplink_does_no_harm_with_many_pilots_or_much_noise(count, noise):
+    downlink, uplink = links(6, 1)
+    sounding = tc.add_noise(uplink[..., ::2], 1.0, generator=rng())
+    draws = [tc.random_pilots(128, 100, 16, generator=rng(i)) for i in range(count // 100)]
+    subcarriers, symbols = (
+        torch.cat([getattr(x, name) for x in draws]) for name in ("subcarriers", "symbols")
+    )
+    theta = tc.PilotOperator(tc.Pilots(subcarriers, symbols, 128), 16)
+    y = tc.add_noise(theta.sample(downlink[:, 0]), noise, generator=rng())
+    aided, unaided = (
+        tc.nmse_db(
+            tc.AngleDelay(array="1x8x2").step(y, theta, powers=x)[0].response, downlink[:, 0]
+        )
+        for x in (tc.powers_from_uplink(sounding, TONES, RATIO, "1x8x2", 128), None)
+    )
+    assert aided < unaided + (0.1 if noise < 1 else -0.5)
+
+
 @pytest.mark.parametrize("own", [True, False])
 def test_recover_gains_from_the_uplink_and_is_not_hurt_by_a_wrong_one(own, run, tmp_path):
     downlink, uplink = links(8, 1)

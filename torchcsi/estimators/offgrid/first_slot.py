@@ -1,7 +1,7 @@
 """A user's first slot: which window of delays, and which powers in it, explain the pilots best."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from torchcsi.channels.multipath import delayed
 from torchcsi.estimators.offgrid import powers
 from torchcsi.estimators.offgrid.directions import directionality
 from torchcsi.estimators.offgrid.error import expected_error
-from torchcsi.estimators.offgrid.iterative import MeanField
+from torchcsi.estimators.offgrid.iterative import Iterative, MeanField
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import FIRST_NOISE, PowerGrid, Prior, Rule, ascend
 from torchcsi.estimators.offgrid.state import Belief, Outcome
@@ -46,6 +46,7 @@ class FirstSlot:
         noise: σ² [B], where it is known.
         network: gives the powers to start from; else the matched filter does.
         given: a caller's powers [B, A, all delays from zero on], which take the place of both.
+        unaided_noise: σ² [B] as it was found without them, from which they start.
     """
 
     posterior: Posterior
@@ -54,12 +55,13 @@ class FirstSlot:
     noise: Tensor | None
     network: Network | None
     given: Tensor | None = None
+    unaided_noise: Tensor | None = None
 
     def fit(self, num_taps: int, period: int, aided: "FirstSlot | None" = None) -> Outcome:
         """The same slot `aided` by given powers counts where y is likelier with them."""
         best = self.search(num_taps, period)
         if aided is not None:
-            found = aided.search(num_taps, period)
+            found = replace(aided, unaided_noise=best.outcome.belief.noise).search(num_taps, period)
             rows = rows_where(found.cost < best.cost)
             put(best, rows, take(found, rows))
         return best.outcome
@@ -114,10 +116,7 @@ class FirstSlot:
     def _fit_in(self, window: Window, rows: Tensor) -> "_Fit":
         posterior, atoms = self.posterior, self.posterior.atoms
         y = posterior.advanced(self.y[rows], window.start)
-        noise = None if self.noise is None else self.noise[rows]
-        prior, cost = self._learn(
-            y, window, noise, None if self.given is None else self.given[rows]
-        )
+        prior, cost = self._learn(y, window, rows)
         alpha = posterior.solve(y)
         response, left_over = self._response(alpha, window), tap_evidence(atoms, alpha)
         zero, power = torch.zeros_like(cost), atoms.grid.on_circle(prior.power)
@@ -127,11 +126,10 @@ class FirstSlot:
         )
         return _Fit(Outcome(belief, response, expected_error(posterior)), cost, left_over)
 
-    def _learn(
-        self, y: Tensor, window: Window, noise: Tensor | None, given: Tensor | None
-    ) -> tuple[Prior, Tensor]:
+    def _learn(self, y: Tensor, window: Window, users: Tensor) -> tuple[Prior, Tensor]:
         """Powers by angle, or equal ones where those explain the pilots as well; and their cost."""
         posterior, atoms = self.posterior, self.posterior.atoms
+        noise = None if self.noise is None else self.noise[users]
         inside = window.steps_inside(atoms.grid.fineness)
         grid, count = PowerGrid(atoms.grid, atoms.energy), y.shape[2]
 
@@ -144,11 +142,15 @@ class FirstSlot:
             steps = (inside[rows], rule, rounds, noise is None)
             return ascend(posterior, grid, y[rows], prior, *steps)
 
-        if given is not None:
+        if self.given is not None:
+            assert self.unaided_noise is not None
             delays = torch.arange(inside.shape[2], device=y.device)
             delays = atoms.grid.fineness * window.start[:, None, None] + delays
-            start = grid.given(given.take_along_dim(delays % given.shape[2], 2), inside, count)
-            return climb(start, slice(None), powers.FROM_GIVEN, _GIVEN_ROUNDS)
+            given = self.given[users].take_along_dim(delays % self.given.shape[2], 2)
+            start = grid.given(given, self.unaided_noise[users], inside, count)
+            # The mean field misjudges sharp powers, so its steps would lead them astray.
+            rounds = 0 if isinstance(posterior, Iterative) else _GIVEN_ROUNDS
+            return climb(start, slice(None), powers.FROM_GIVEN, rounds)
         each = abs2(atoms.correlate(y, inside.shape[2])) / atoms.energy
         if self.network is None:
             start = grid.start(each.mean((1, 2)), inside, False, count)

@@ -55,7 +55,6 @@ FROM_COLD = Rule(relaxation=1.5, marginal=0.4, shrink=0.6, lift=0.7, loud_lift=4
 
 SHARPENING = 2.0  # the exponent on the matched filter's energy, which gives the first powers
 COLD_ROUNDS = 7
-_GIVEN_NOISE = FIRST_NOISE / 8  # a caller's powers leave less unexplained
 
 
 class Prior(NamedTuple):
@@ -98,10 +97,10 @@ class PowerGrid:
         power = self.shared_out(SHARPENING * product.log(), inside, pilots)
         return Prior(power, noise, torch.full_like(noise, flat, dtype=torch.bool))
 
-    def given(self, power: Tensor, inside: Tensor, pilots: int) -> Prior:
-        """From a caller's powers [B, A, D] at any scale, for y of unit power."""
+    def given(self, power: Tensor, noise: Tensor, inside: Tensor, pilots: int) -> Prior:
+        """From a caller's powers [B, A, D] at any scale, for y of unit power with `noise` [B]."""
         power = self.shared_out((power + 1e-30).log(), inside, pilots)
-        noise = torch.full_like(power[:, 0, 0], _GIVEN_NOISE)
+        power = power * (1 - noise).clamp(min=0.1)[:, None, None]
         power = self.floored(power, FROM_GIVEN.floor * noise, inside)
         return Prior(power, noise, torch.zeros_like(noise, dtype=torch.bool))
 
