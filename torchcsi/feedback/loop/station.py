@@ -32,8 +32,8 @@ _STEERING = 0.05  # the exponent by which the level moves the Doppler, if no upl
 
 # Fitted on UMa by `scripts/fit_loop.py`.
 DOPPLER_MARGIN = 1.4  # over the uplink's figure, which leaves out the turn that all paths share
-USUAL_LEVEL = 0.6  # of that expected, when the Doppler is right
-OWN_FLOOR = 10.0  # times the median, below which an estimate's waves count as its error
+USUAL_LEVEL = 0.9  # of that expected, when the Doppler is right
+OWN_FLOOR = 60.0  # times the median, below which an estimate's waves count as its error
 
 
 class LoopState(NamedTuple):
