@@ -13,6 +13,7 @@ for module, name, scheme, speed in (
     (modes, "SPREAD_SHARE", "loop", 30),
     (station, "USUAL_LEVEL", "loop-without-uplink", 3),
     (station, "OWN_FLOOR", "loop-without-uplink", 3),
+    (station, "FLOOR_SHARE", "loop-without-uplink", 3),
     (kalman, "LEARNING_RATE", "loop-without-uplink", 3),
 ):
     shipped = getattr(module, name)

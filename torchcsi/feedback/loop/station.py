@@ -34,6 +34,7 @@ _STEERING = 0.05  # the exponent by which the level moves the Doppler, if no upl
 DOPPLER_MARGIN = 1.4  # over the uplink's figure, which leaves out the turn that all paths share
 USUAL_LEVEL = 0.9  # of that expected, when the Doppler is right
 OWN_FLOOR = 60.0  # times the median, below which an estimate's waves count as its error
+FLOOR_SHARE = 0.01  # of the strongest wave, above which that floor never lies
 
 
 class LoopState(NamedTuple):
@@ -261,7 +262,8 @@ class LoopStation:
         if len(rows := rows[_is_due(state.reports.received[rows], _OWN_REFITS, _OWN_REFIT_EVERY)]):
             own, periodogram = take(belief, rows), state.periodogram[rows]
             geometry = (space.waves.steering(1.0), space.waves.ramps(torch.arange(space.size)))
-            floor = OWN_FLOOR * periodogram.flatten(1).median(1).values + 1e-12
+            floor = OWN_FLOOR * periodogram.flatten(1).median(1).values
+            floor = floor.minimum(FLOOR_SHARE * periodogram.amax((1, 2))) + 1e-12
             # Half of the error is left to the second part, in the shape that it has learned.
             shape = own.rest_power / own.rest_power.sum(2, keepdim=True) / own.rest.shape[1]
             spare = own.error.clamp(max=1)[:, None, None] / 2 * shape
