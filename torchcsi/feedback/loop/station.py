@@ -30,7 +30,7 @@ _OWN_REFITS, _OWN_REFIT_EVERY = (4, 7, 10, 14, 19, 25), 16  # or, without any, r
 _SURPRISE = 12.0  # times the expected level, from which a report shows that the rays are others
 _STEERING = 0.05  # the exponent by which the level moves the Doppler, if no uplink shows it
 
-# Fitted on UMa by `scripts/fit_loop.py`.
+# Fitted on UMa by `scripts/fit_loop.py`. A higher floor gains there, but loses on few rays.
 DOPPLER_MARGIN = 1.4  # over the uplink's figure, which leaves out the turn that all paths share
 USUAL_LEVEL = 0.9  # of that expected, when the Doppler is right
 OWN_FLOOR = 60.0  # times the median, below which an estimate's waves count as its error
