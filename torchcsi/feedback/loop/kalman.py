@@ -112,9 +112,8 @@ class Belief(NamedTuple):
         covariance[:, half:, half:] = self.covariance[:, :half, :half]
         covariance.diagonal(dim1=1, dim2=2)[:, :half] += fresh.repeat(1, panels)
         # A first-order recursion must forget faster than one slot's correlation says.
-        kept = (torch.special.bessel_j0(self.doppler) / (1 + _LOAD)).clamp(min=0)[
-            :, None, None
-        ] ** 3
+        jakes = torch.special.bessel_j0(self.doppler) / (1 + _LOAD)
+        kept = jakes.clamp(min=0)[:, None, None] ** 3
         error = kept.square() * self.rest_error + (1 - kept.square()) * self.rest_power
         gains = torch.cat([advanced(self.gains[..., None])[..., 0], self.gains[:, :half]], 1)
         return self._replace(
