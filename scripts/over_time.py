@@ -1,8 +1,8 @@
 """SGCS slot by slot for 200 UMa users: from a cold start, and after the rays change.
 
 It draws docs/cold_start.png. It also tries the predictor on a receiver whose every slot has its own
-gain, phase and timing, and the loop on users who turn back at once. With the argument `long`, it
-runs the loop for 1,000 slots instead. It needs the extra 'sionna'.
+gain, phase and timing, and the loop on users who turn back at once or have a wrong uplink. With the
+arguments `long USERS`, it runs the loop for 1,000 slots instead. It needs the extra 'sionna'.
 """
 
 import sys
@@ -99,9 +99,11 @@ def try_fast_users() -> None:
     print(f"The loop at 30 km/h: {before}, and {after} after turning back")
 
 
-if sys.argv[1:] == ["long"]:
-    long = torch.cat([loop(*draw(4, 1000)) for _ in range(50)])
+if sys.argv[1:2] == ["long"]:
+    long = torch.cat([loop(*draw(4, 1000)) for _ in range(int(sys.argv[2]) // 4)])
     print("By hundreds of slots:", [interval(x).text(3) for x in long.split(100, 1)])
 else:
     plot_cold_start()
     try_fast_users()
+    H, U = draw(48, 30)
+    print(f"With another user's uplink, slot 30: {interval(loop(H, U.roll(1, 0))[:, -1]).text(3)}")

@@ -72,6 +72,12 @@ def test_the_loop_runs_without_an_uplink_and_its_pilots_cancel_the_prediction():
     assert y[:, :112].view(4, 28, 4).sum(2).abs().square().mean() < 0.5 * 4 * 16
 
 
+@pytest.mark.parametrize("wrong", [links(slots=24, seed=5)[1], normal(4, 24, 16, 128).cfloat()])
+def test_the_loop_sets_aside_another_users_uplink_or_mere_noise(wrong):
+    scores = track(tc.LoopStation("1x8x2", 128), links(slots=24)[0], wrong, rng())
+    assert scores[:, -1].mean() > 0.9
+
+
 def test_the_loop_takes_each_paths_doppler_from_soundings_of_any_phase():
     downlink, uplink = links(slots=16, doppler=1.5)
     uplink = uplink * normal(4, 16, 1, 1).sgn().cfloat()

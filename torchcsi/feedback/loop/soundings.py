@@ -14,6 +14,7 @@ _LAGS = 8  # slots over which soundings are compared
 _FORGETTING = 0.97  # the weight of a sounding against the next
 _STRONGEST = 48  # beams and taps that are compared
 _MEASURED = 512  # waves whose own Doppler is measured
+_AUDIBLE = 40.0  # times the noise in one wave; with less, the loop does better without an uplink
 _FADING = 6.0  # times its mean power, which a wave seldom reaches
 _OTHER_RAYS = 0.25  # share of a sounding in waves beyond that, from which the rays have changed
 
@@ -61,8 +62,8 @@ class Soundings(NamedTuple):
 
     def added(
         self, uplink: Tensor, subcarriers: Tensor, geometry: tuple[Tensor, Tensor], space: Space
-    ) -> tuple["Soundings", Tensor]:
-        """With this slot's `uplink` [B, M, tones], and whose rays [B] it shows to have changed.
+    ) -> tuple["Soundings", Tensor, Tensor]:
+        """With this slot's `uplink` [B, M, tones]; whose rays [B] changed, and who [B] is audible.
 
         `geometry` has the waves' steering and ramps on the uplink.
         """
@@ -90,7 +91,7 @@ class Soundings(NamedTuple):
         correlation = torch.linalg.vecdot(strong[:, 1:], strong[:, :1]).abs() / scale.clamp(
             min=1e-9
         )
-        return Soundings(
+        found = Soundings(
             self.received * ~changed + 1,
             kept[:, None, None] * self.periodogram + periodogram,
             kept * self.noise + noise,
@@ -98,7 +99,10 @@ class Soundings(NamedTuple):
             recent_noise,
             kept[:, None] * self.correlation + correlation * (scale > 0),
             kept[:, None] * self.weight + (scale > 0),
-        ), changed
+        )
+        # Only a first sounding must prove itself, since gaps would hide the Doppler.
+        audible = (found.received > 1) | (periodogram.amax((1, 2)) > _AUDIBLE * noise)
+        return found, changed, audible
 
     def doppler(self) -> Tensor:
         """[B], on the uplink in radians a slot: that for which |J0| fits the correlations best."""

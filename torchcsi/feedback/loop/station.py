@@ -28,6 +28,8 @@ from torchcsi.tensors import put, rows_where, take
 _REFITS, REFIT_EVERY = (1, 3, 10), 64  # soundings after which a user gets a new basis
 _OWN_REFITS, _OWN_REFIT_EVERY = (4, 7, 10, 14, 19, 25), 16  # or, without any, reports
 _SURPRISE = 12.0  # times the expected level, from which a report shows that the rays are others
+# Levels over twice the expected add up to a doubt in the uplink, unless speed explains them.
+_DOUBTFUL, _MOST_DOUBT, _SLOW = 2.0, 4.0, 0.35  # a ratio, nats, and radians a slot
 _STEERING = 0.05  # the exponent by which the level moves the Doppler, if no uplink shows it
 
 # Fitted on UMa by `scripts/fit_loop.py`. A higher floor gains there, but loses on few rays.
@@ -43,6 +45,7 @@ class LoopState(NamedTuple):
     Attributes:
         sizes: the rows, columns, polarisations, N, groups, users, their antennas, and bits.
         periodogram: [users, A, D], a weighted sum of the estimates', where there is no uplink.
+        doubt: [users], in nats; past a limit, a user's soundings are not used.
         subcarriers: [slots, P], the last ones' pilots; `symbols` is [groups, slots, P, M].
     """
 
@@ -51,6 +54,7 @@ class LoopState(NamedTuple):
     soundings: Soundings
     reports: Measurements
     periodogram: Tensor
+    doubt: Tensor
     subcarriers: Tensor
     symbols: Tensor
 
@@ -112,6 +116,7 @@ class LoopStation:
             soundings,
             Measurements.none(users, self._layout.values),
             soundings.periodogram.clone(),
+            soundings.noise.clone(),
             torch.zeros(slots, dtype=torch.long),
             torch.zeros(groups, *slots, array.num_ports, dtype=torch.complex64),
         )
@@ -152,11 +157,13 @@ class LoopStation:
             flat, subcarriers, carrier_ratio, space.array.num_ports, space.size
         )
         geometry = self._uplink_geometry(subcarriers, carrier_ratio)
-        if not len(rows := rows_where(uplink.flatten(1).any(1))):
+        if not len(rows := rows_where(uplink.flatten(1).any(1) & (state.doubt < _MOST_DOUBT))):
             return
-        found, changed = take(state.soundings, rows).added(
+        found, changed, audible = take(state.soundings, rows).added(
             uplink[rows], subcarriers, geometry, space
         )
+        if not audible.all():
+            rows, changed, found = rows[audible], changed[audible], take(found, rows_where(audible))
         put(state.soundings, rows, found)
         self._forget(rows[changed])
         doppler = (DOPPLER_MARGIN * found.doppler() / carrier_ratio).clamp(max=FASTEST)
@@ -243,10 +250,16 @@ class LoopStation:
         belief = belief.updated(expected, reports.values[:, -1], reports.variances[:, -1])
         belief = belief.with_learned_rest(self._space.shape, heard)
 
+        sounded, doubt = self._state.soundings.received > 0, self._state.doubt
+        telling = heard & sounded & (belief.doppler < _SLOW)
+        doubt.add_((surprise.clamp(max=_SURPRISE) / _DOUBTFUL).log().where(telling, 0)).clamp_(
+            min=0
+        )
         surprise = surprise.where(heard & (reports.received > 2), USUAL_LEVEL)
         steering = _STEERING * ~self._state.soundings.weight.any(1)
         doppler = belief.doppler * (surprise / USUAL_LEVEL).clamp(1 / 3, 3) ** steering.float()
-        if len(rows := rows_where(surprise > _SURPRISE)):
+        if len(rows := rows_where((surprise > _SURPRISE) | (sounded & (doubt >= _MOST_DOUBT)))):
+            doubt[rows] *= sounded[rows]  # with other rays, the uplink gets another chance
             put(self._state.soundings, rows, Soundings.none(len(rows), self._space))
             put(belief, rows, priors.uninformed(len(rows), self._space))
             self._forget(rows)
