@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray
+from torchcsi.estimators.offgrid.grid import FINE
 from torchcsi.estimators.uplink import WaveGrid
 from torchcsi.tensors import abs2, complex_normal, seeded
 
 # Of a polarisation, with their full covariance. More help only fast users, and cost time.
 EIGENVECTORS = 48
 
-_EARLY, _FINENESS = 8, 3  # taps before delay 0, and waves a beam or a tap
+_EARLY = 8  # taps before delay 0
 _BAND_SHARE = 0.1  # of the taps after it; UMa's users reach about 9%
 
 
@@ -23,8 +24,8 @@ class Space:
         self.taps = torch.arange(-early, min(max(16, round(_BAND_SHARE * size)), size - early))
         band = WaveGrid(array, size, self.taps, 1)
         self.beams, self._ramps = band.steering(1.0), band.ramps(torch.arange(size))
-        fine = self.taps[0] + torch.arange(_FINENESS * len(self.taps)) / _FINENESS
-        self.waves = WaveGrid(array, size, fine, _FINENESS)
+        fine = self.taps[0] + torch.arange(FINE * len(self.taps)) / FINE
+        self.waves = WaveGrid(array, size, fine, FINE)
         self._wave_beams = self.beams.mH @ self.waves.steering(1.0)
         self._wave_taps = self._ramps.mH @ self.waves.ramps(torch.arange(size))
         self.shape = (len(self.beams), len(self.taps))
@@ -60,7 +61,7 @@ class Space:
         beams, taps = self._wave_beams, self._wave_taps
         if geometry is not None:
             steering, ramps = geometry
-            whole_taps = torch.linalg.pinv(ramps[:, ::_FINENESS], rtol=1e-2)
+            whole_taps = torch.linalg.pinv(ramps[:, ::FINE], rtol=1e-2)
             beams, taps = self.beams.mH @ steering, whole_taps @ ramps
         angle, delay = torch.unravel_index(places, (beams.shape[1], taps.shape[1]))
         return (beams.T[angle, :, None] * taps.T[delay, None]).flatten(1)
