@@ -32,7 +32,8 @@ def test_a_released_name_takes_its_arguments(name, arguments):
         assert kind == "KEYWORD_ONLY" or list(now).index(key) == position
         assert default in ("required", repr(now[key].default))
     added = set(now) - {key for key, *_ in arguments}
-    assert all(now[key].default is not inspect.Parameter.empty for key in added)
+    for parameter in (now[key] for key in added):
+        assert parameter.default is not parameter.empty or parameter.kind.name.startswith("VAR")
 
 
 @each("flags")
