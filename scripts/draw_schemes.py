@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from torchcsi.reports.plots import COLOURS
+from torchcsi.results.plots import COLOURS
 
 SCHEMES = {
     "Conventional": (

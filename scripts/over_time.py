@@ -16,7 +16,7 @@ from torch import Tensor
 import torchcsi as tc
 from torchcsi.channels.multipath import delayed
 from torchcsi.metrics.intervals import mean_interval
-from torchcsi.reports.plots import COLOURS, add_legend, draw_curve, new_figure
+from torchcsi.results.plots import COLOURS, add_legend, draw_curve, new_figure
 from torchcsi.tensors import seeded
 
 RATIO, CHANGE, rng = 1.91 / 2.1, 30, seeded(100)

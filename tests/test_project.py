@@ -19,7 +19,8 @@ import torchcsi as tc
 LAYERS = [
     *("checks", "options", "plugins", "atomic", "tensors", "devices"),
     *("channels", "solvers", "sensing", "estimators"),
-    *("feedback", "metrics", "io", "sweeps", "reports", "jobs", "learning", "benchmark"),
+    *("feedback", "link", "metrics", "io", "results"),
+    *("comparisons", "jobs", "learning", "benchmark"),
     *("api", "commands", "__main__", "__init__"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,6 +5,8 @@ from torchcsi.channels.drawing import draw_channels
 from torchcsi.channels.markov import MarkovChannel
 from torchcsi.channels.multipath import multipath_response
 from torchcsi.checks import InputError
+from torchcsi.comparisons.estimators.plan import sweep
+from torchcsi.comparisons.feedback.plan import compare_codecs
 from torchcsi.estimators.auto import Auto, Diagnosis, RecoveryWarning
 from torchcsi.estimators.base import Estimate
 from torchcsi.estimators.baselines.covariance import CovarianceLMMSE
@@ -34,12 +36,10 @@ from torchcsi.feedback.subbands import BandwidthPart
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.state import load_tracker_state, save_tracker_state
 from torchcsi.io.user_files.channel_file import ChannelFile
-from torchcsi.jobs.feedback import compare_codecs
-from torchcsi.jobs.sweep import sweep
 from torchcsi.metrics.nmse import nmse_db
 from torchcsi.metrics.rate import sum_rate
 from torchcsi.metrics.sgcs import sgcs
-from torchcsi.reports.results import Results
+from torchcsi.results.results import Results
 from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pattern import LearnablePilots

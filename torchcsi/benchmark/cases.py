@@ -25,6 +25,7 @@ from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.scenario import model_scenario
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.channels.source import Channels, ChannelSource, MarkovSource
+from torchcsi.comparisons.estimators.plan import sweep
 from torchcsi.estimators.auto import Auto
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
@@ -35,7 +36,6 @@ from torchcsi.estimators.tracking.tracker import Tracker
 from torchcsi.io.user_files.measurement_file import MeasurementFile
 from torchcsi.io.user_files.options import MeasurementOptions
 from torchcsi.jobs.recover import recover
-from torchcsi.jobs.sweep import sweep
 from torchcsi.learning.options import PilotOptions
 from torchcsi.learning.pilots.objective import relaxation, training_loss
 from torchcsi.learning.pilots.task import Batch, Task

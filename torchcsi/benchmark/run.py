@@ -23,7 +23,7 @@ from torchcsi.channels.source import Channels
 from torchcsi.checks import require_range
 from torchcsi.devices import choose_device
 from torchcsi.io.formats.records import Record, plain, versions, write_csv, write_json
-from torchcsi.reports.tables import table
+from torchcsi.results.tables import table
 
 _SINGLES = 16  # channels that are timed alone; more steady the mean and take longer
 _COLUMNS = {

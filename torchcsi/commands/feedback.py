@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 from torchcsi.checks import require
 from torchcsi.commands.common import ChannelFlags, show
 from torchcsi.commands.unused import Unused, file_kind
+from torchcsi.comparisons.feedback.options import QUICK_FEEDBACK, FeedbackOptions
 from torchcsi.options import field_names
-from torchcsi.sweeps.options import QUICK_FEEDBACK, FeedbackOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
     """Discard an unfinished sweep in --out instead of resuming it."""
 
     def run(self) -> None:
-        from torchcsi.jobs.feedback import RECORDS, compare_codecs
+        from torchcsi.comparisons.feedback.plan import RECORDS, compare_codecs
 
         require(
             self.channels is None or self.channel == "uma", "pass --channel or --channels, not both"

@@ -7,8 +7,9 @@ from typing import Any, Literal
 from torchcsi.checks import require
 from torchcsi.commands.common import ChannelFlags, show
 from torchcsi.commands.unused import Unused, file_kind
+from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
+from torchcsi.comparisons.runner.options import Sampling
 from torchcsi.options import field_names
-from torchcsi.sweeps.options import LinkOptions, MethodOptions, Sampling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,9 +40,9 @@ class SweepFlags(Sampling, LinkOptions, MethodOptions, ChannelFlags):
 
     def sweep(self, metric: Literal["nmse", "rate"], **points: Any) -> None:
         """Run, or redraw, and print the tables."""
-        from torchcsi.jobs.sweep import RECORDS, sweep
-        from torchcsi.reports.figures import draw_figures
-        from torchcsi.reports.results import Results
+        from torchcsi.comparisons.estimators.plan import RECORDS, sweep
+        from torchcsi.results.figures import draw_figures
+        from torchcsi.results.results import Results
 
         if self.replot:
             results = Results.load(self.out / f"{metric}.json")
@@ -56,8 +57,8 @@ class SweepFlags(Sampling, LinkOptions, MethodOptions, ChannelFlags):
         show(results, self.out)
 
     def _refuse_unused(self, metric: str) -> None:
+        from torchcsi.comparisons.estimators.plan import PAPER_METHODS
         from torchcsi.estimators.registry import ESTIMATORS
-        from torchcsi.jobs.sweep import PAPER_METHODS
         from torchcsi.metrics.registry import METRICS
 
         unused, kinds = self.unused(metric), self.kinds

@@ -14,6 +14,7 @@ from torchcsi.atomic import atomic_write
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import by_user, unit_power
 from torchcsi.checks import require, require_memory, warn
+from torchcsi.comparisons.feedback.stored_channels import poor_reading, subbands_of, used_band
 from torchcsi.feedback.codebooks.config import ReportConfig
 from torchcsi.feedback.directions import precoder_of, user_layers
 from torchcsi.feedback.options import ReportOptions
@@ -24,7 +25,6 @@ from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.formats.reports_file import FORMAT_VERSION, read_reports, write_reports
 from torchcsi.io.user_files.channel_file import ChannelFile
 from torchcsi.io.user_files.ports import STANDARD_ORDER, port_places
-from torchcsi.jobs.feedback_input import poor_reading, subbands_of, used_band
 
 _USERS = 16  # coded at once; more leave the cache
 _PIECE_ENTRIES = 2**25  # of the channel read at once: 256 MiB

@@ -23,8 +23,8 @@ from torchcsi.io.user_files.guess import guess_layout
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.path_lists import holds_paths, lists_angles
 from torchcsi.io.user_files.scenarios import open_channels
-from torchcsi.reports.plots import COLOURS, new_figure, save_figure
-from torchcsi.reports.tables import table
+from torchcsi.results.plots import COLOURS, new_figure, save_figure
+from torchcsi.results.tables import table
 from torchcsi.tensors import abs2, circular_sums, energy
 
 _MOST_ENTRIES = 2**24  # of the channels looked at; more are surer and slower

@@ -7,16 +7,16 @@ from pathlib import Path
 import torch
 
 from torchcsi.channels.scenario import Scenario
+from torchcsi.comparisons.estimators.method import EstimatorMethod
+from torchcsi.comparisons.estimators.plan import estimators_plan
+from torchcsi.comparisons.runner.compare import results_of
+from torchcsi.comparisons.runner.options import Sampling
+from torchcsi.comparisons.runner.plan import Point
+from torchcsi.comparisons.runner.run import run_plan
+from torchcsi.comparisons.runner.workers import Workers
 from torchcsi.io.formats.design import Design
-from torchcsi.jobs.compare import results_of
-from torchcsi.jobs.sweep import estimators_plan
 from torchcsi.learning.options import Schedule
 from torchcsi.learning.splits import TEST, part_of
-from torchcsi.sweeps.estimators import EstimatorMethod
-from torchcsi.sweeps.options import Sampling
-from torchcsi.sweeps.plan import Point
-from torchcsi.sweeps.run import run_plan
-from torchcsi.sweeps.workers import Workers
 
 DRAWS = 20  # blocks of trials, each with its own draw of every random rival
 _STREAM = (4,)

@@ -5,6 +5,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchcsi.comparisons.estimators.method import EstimatorMethod, Setup
+from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
+from torchcsi.comparisons.runner.plan import Point
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.feedback.echo.overhead import pilot_count
 from torchcsi.io.formats.design import Design
@@ -13,9 +16,6 @@ from torchcsi.learning.estimator.module import STREAM, Curriculum, EstimatorLear
 from torchcsi.learning.splits import TRAIN, VALIDATION, part_of
 from torchcsi.sensing.pattern import LearnablePilots
 from torchcsi.sensing.pilots import Placement, random_pilots
-from torchcsi.sweeps.estimators import EstimatorMethod, Setup
-from torchcsi.sweeps.options import LinkOptions, MethodOptions
-from torchcsi.sweeps.plan import Point
 from torchcsi.tensors import seeded
 
 _COVARIANCE_CHANNELS = 256  # more give truer eigenbeams, and take longer to draw

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torchcsi.io.formats.records import plain
 from torchcsi.learning.options import PilotOptions
 from torchcsi.learning.pilots.task import Nested
-from torchcsi.reports.plots import COLOURS, new_figure
+from torchcsi.results.plots import COLOURS, new_figure
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pilots import Pilots
 from torchcsi.tensors import energy

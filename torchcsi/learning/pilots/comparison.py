@@ -5,15 +5,15 @@ from pathlib import Path
 
 import torch
 
+from torchcsi.comparisons.estimators.method import EstimatorMethod, Setup
+from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
+from torchcsi.comparisons.runner.plan import Point
 from torchcsi.io.formats.design import Design
 from torchcsi.learning.comparison import DRAWS, compare_designs
 from torchcsi.learning.pilots.task import Batch, Nested, Task
 from torchcsi.learning.splits import VALIDATION
 from torchcsi.options import pick
 from torchcsi.sensing.pattern import LearnablePilots
-from torchcsi.sweeps.estimators import EstimatorMethod, Setup
-from torchcsi.sweeps.options import LinkOptions, MethodOptions
-from torchcsi.sweeps.plan import Point
 
 
 @torch.no_grad()

@@ -14,20 +14,21 @@ from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.checks import MAX_ARRAY_BYTES, require, require_memory, require_range
+from torchcsi.comparisons.estimators.air import nested_pilots, pilots_and_noise
+from torchcsi.comparisons.estimators.method import EstimatorMethod, PerfectKnowledge, Setup
+from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
+from torchcsi.comparisons.runner.compare import compare
+from torchcsi.comparisons.runner.options import Sampling
+from torchcsi.comparisons.runner.plan import Blocks, Method, Plan, Point, metric_specs
+from torchcsi.comparisons.runner.trials import Draw
 from torchcsi.estimators.registry import TRAINING_CHANNELS
 from torchcsi.feedback.echo.quantiser import MAX_BITS
 from torchcsi.io.formats.design import Design, fitting_design
 from torchcsi.io.formats.records import Record
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.scenarios import Channel, open_channels, scenario_of
-from torchcsi.jobs.compare import compare
 from torchcsi.options import by_name, numbers, records_of
-from torchcsi.reports.results import Results
-from torchcsi.sweeps.air import nested_pilots, pilots_and_noise
-from torchcsi.sweeps.estimators import EstimatorMethod, PerfectKnowledge, Setup
-from torchcsi.sweeps.options import LinkOptions, MethodOptions, Sampling
-from torchcsi.sweeps.plan import Blocks, Method, Plan, Point, metric_specs
-from torchcsi.sweeps.trials import Draw
+from torchcsi.results.results import Results
 from torchcsi.tensors import energy, seeded
 
 Function = Callable[..., Any]

@@ -2,8 +2,8 @@
 
 from torchcsi.io.formats.records import Record
 from torchcsi.metrics.summary import smallest_overhead
-from torchcsi.reports.rows import Lines, column, interval, overhead, panels, rows_at
-from torchcsi.reports.tables import table
+from torchcsi.results.rows import Lines, column, interval, overhead, panels, rows_at
+from torchcsi.results.tables import table
 
 _HEADINGS = {"snr": "{snr_db:g} dB", "overhead": "{overhead:.1%}", "bits": "{bits} bits"}
 

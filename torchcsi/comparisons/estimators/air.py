@@ -9,6 +9,9 @@ from torch import Tensor
 from torchcsi.channels.multipath import delayed
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import Channels
+from torchcsi.comparisons.estimators.options import LinkOptions
+from torchcsi.comparisons.runner.plan import Point
+from torchcsi.comparisons.runner.trials import CHANNELS, Trials
 from torchcsi.estimators.side_information import Truth
 from torchcsi.estimators.timing import delay_offset
 from torchcsi.feedback.echo.link import Link
@@ -17,9 +20,6 @@ from torchcsi.io.formats.design import Design
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sensing.operator import Operators, PilotOperator, transmit
 from torchcsi.sensing.pilots import Pilots, random_pilots
-from torchcsi.sweeps.options import LinkOptions
-from torchcsi.sweeps.plan import Point
-from torchcsi.sweeps.trials import CHANNELS, Trials
 from torchcsi.tensors import abs2, energy, inner
 
 _NOISE, _PILOTS, _PROJECTION = 1, 2, 3  # streams of draws

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcsi.channels.source import Channels
+from torchcsi.comparisons.feedback.options import FeedbackOptions
+from torchcsi.comparisons.runner.plan import Plan, Point
+from torchcsi.comparisons.runner.trials import Trials
 from torchcsi.estimators.csi_rs import interpolated
 from torchcsi.estimators.prediction import ChannelPredictor
 from torchcsi.feedback.building import allowed_ranks
@@ -21,9 +24,6 @@ from torchcsi.metrics.summary import Samples
 from torchcsi.plugins import imported
 from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.slots import run_slots
-from torchcsi.sweeps.options import FeedbackOptions
-from torchcsi.sweeps.plan import Plan, Point
-from torchcsi.sweeps.trials import Trials
 from torchcsi.tensors import uniform
 
 LOSSES, _CSI_RS = 1, 2  # streams of draws

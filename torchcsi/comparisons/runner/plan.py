@@ -10,15 +10,15 @@ from torch import Tensor
 
 from torchcsi.channels.scenario import Scenario
 from torchcsi.checks import MAX_TRIALS, require, require_range
+from torchcsi.comparisons.runner.options import Sampling
 from torchcsi.feedback.subbands import Subbands, subband_widths
 from torchcsi.io.formats.records import Record
 from torchcsi.metrics.registry import METRICS, MetricSpec
 from torchcsi.metrics.summary import Blocking, Samples
 from torchcsi.options import require_known
-from torchcsi.sweeps.options import Sampling
 
 if TYPE_CHECKING:
-    from torchcsi.sweeps.trials import Trials
+    from torchcsi.comparisons.runner.trials import Trials
 
 # A width in dB, and the most blocks to spend on reaching it. Halving a width takes four times the
 # trials, so only quick methods aim for the narrow one.

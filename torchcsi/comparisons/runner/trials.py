@@ -10,9 +10,9 @@ from torch import Tensor
 from torchcsi.channels.markov import stratified_sample
 from torchcsi.channels.source import Channels
 from torchcsi.checks import require
+from torchcsi.comparisons.runner.plan import Plan, Point, metric_specs
 from torchcsi.metrics.outcome import Outcome
 from torchcsi.metrics.summary import Samples, sample_key
-from torchcsi.sweeps.plan import Plan, Point, metric_specs
 from torchcsi.tensors import seeded
 
 Value = TypeVar("Value")

@@ -9,6 +9,14 @@ from torchcsi.channels.options import BLOCK, BandOptions, ModelOptions
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import StoredSource
 from torchcsi.checks import require, require_memory, require_range
+from torchcsi.comparisons.feedback.codecs import CodecMethod
+from torchcsi.comparisons.feedback.echo import EchoMethod
+from torchcsi.comparisons.feedback.loop import SOUNDING_COMB, BeamformedPortsMethod, LoopMethod
+from torchcsi.comparisons.feedback.options import FeedbackOptions
+from torchcsi.comparisons.feedback.stored_channels import on_used_band, subbands_of
+from torchcsi.comparisons.runner.compare import compare
+from torchcsi.comparisons.runner.options import Sampling
+from torchcsi.comparisons.runner.plan import Blocks, Plan, Point, metric_specs
 from torchcsi.feedback.building import allowed_ranks, has_two_parts
 from torchcsi.feedback.codec import Codec
 from torchcsi.feedback.echo.overhead import pilot_count
@@ -20,16 +28,9 @@ from torchcsi.io.formats.results_file import BEAMFORMED, BLIND_LOOP, ECHO, LOOP,
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.scenarios import Channel, names_a_file, scenario_of
 from torchcsi.io.user_files.used_band import UsedBand
-from torchcsi.jobs.compare import compare
-from torchcsi.jobs.feedback_input import on_used_band, subbands_of
 from torchcsi.options import Usual, by_name, records_of
-from torchcsi.reports.results import Results
+from torchcsi.results.results import Results
 from torchcsi.sensing.noise import noise_variance
-from torchcsi.sweeps.codecs import CodecMethod
-from torchcsi.sweeps.echo import EchoMethod
-from torchcsi.sweeps.loop import SOUNDING_COMB, BeamformedPortsMethod, LoopMethod
-from torchcsi.sweeps.options import FeedbackOptions, Sampling
-from torchcsi.sweeps.plan import Blocks, Plan, Point, metric_specs
 
 RECORDS = (BandOptions, ModelOptions, FileOptions, FeedbackOptions)
 

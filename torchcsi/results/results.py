@@ -10,9 +10,9 @@ from torchcsi.checks import require
 from torchcsi.io.containers.variables import readable
 from torchcsi.io.formats.records import Record, write_csv, write_json
 from torchcsi.io.formats.results_file import read_results
-from torchcsi.reports.figures import draw_figures, draw_lines
-from torchcsi.reports.rows import panels, rows_at
-from torchcsi.reports.text import as_text, smallest_overheads
+from torchcsi.results.figures import draw_figures, draw_lines
+from torchcsi.results.rows import panels, rows_at
+from torchcsi.results.text import as_text, smallest_overheads
 
 
 @dataclass(frozen=True, repr=False)

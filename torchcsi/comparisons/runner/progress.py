@@ -8,9 +8,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchcsi.comparisons.runner.plan import Blocks, Plan
 from torchcsi.io.formats.records import Record, read_json, require_same, write_json
 from torchcsi.metrics.summary import Samples
-from torchcsi.sweeps.plan import Blocks, Plan
 
 Finished = dict[tuple[int, int], dict[str, Samples]]
 """Each method's samples, by the number of the point and of the block."""

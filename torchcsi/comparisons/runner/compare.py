@@ -7,15 +7,15 @@ from pathlib import Path
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import TensorStore
 from torchcsi.checks import require, require_range
+from torchcsi.comparisons.runner.plan import Plan
+from torchcsi.comparisons.runner.pool import process_count
+from torchcsi.comparisons.runner.progress import Finished, Progress
+from torchcsi.comparisons.runner.run import run_plan
+from torchcsi.comparisons.runner.workers import join_workers
 from torchcsi.io.formats.records import Record, identity, plain, versions
 from torchcsi.io.formats.results_file import describe_metrics
 from torchcsi.metrics.summary import Samples
-from torchcsi.reports.results import Results
-from torchcsi.sweeps.plan import Plan
-from torchcsi.sweeps.pool import process_count
-from torchcsi.sweeps.progress import Finished, Progress
-from torchcsi.sweeps.run import run_plan
-from torchcsi.sweeps.workers import join_workers
+from torchcsi.results.results import Results
 
 _FOR_THE_REPORT = ("reference", "target_nmse")  # settings that a resumed run may change
 

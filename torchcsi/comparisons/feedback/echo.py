@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 
 from torchcsi.channels.source import Channels, by_user
+from torchcsi.comparisons.feedback.codecs import CodecMethod
+from torchcsi.comparisons.runner.plan import Plan, Point
+from torchcsi.comparisons.runner.trials import Trials
 from torchcsi.estimators.offgrid.angle_delay import AngleDelay
 from torchcsi.feedback.directions import user_layers
 from torchcsi.feedback.echo.link import Link
@@ -11,9 +14,6 @@ from torchcsi.metrics.summary import Samples
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pilots import random_pilots
-from torchcsi.sweeps.codecs import CodecMethod
-from torchcsi.sweeps.plan import Plan, Point
-from torchcsi.sweeps.trials import Trials
 
 _ECHO = 3  # the stream of its draws
 _SLOTS = 12  # that it runs for, of which it is scored on the last third; it is slow

@@ -13,9 +13,9 @@ from problems import ROOT, SMALL, close, rng
 
 from torchcsi import Design, random_pilots, sweep
 from torchcsi.commands.main import main
+from torchcsi.comparisons.runner.trials import Trials
 from torchcsi.estimators.registry import ESTIMATORS
 from torchcsi.metrics.summary import smallest_overhead
-from torchcsi.sweeps.trials import Trials
 
 ONE_POINT = (*SMALL, "--figures", "snr", "--snrs", 20, "--overhead", 0.6, "--slots", 3)
 LONG = (*ONE_POINT, "--methods", "s-cosamp", "tracker", "--trials", 600, "--device", "cpu")

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from torchcsi.io.formats.records import Record
-from torchcsi.reports.plots import (
+from torchcsi.results.plots import (
     COLOURS,
     MARKERS,
     add_legend,
@@ -15,7 +15,7 @@ from torchcsi.reports.plots import (
     new_figure,
     save_figure,
 )
-from torchcsi.reports.rows import Lines, column, interval, overhead, panels
+from torchcsi.results.rows import Lines, column, interval, overhead, panels
 
 _X_LABELS = {
     "snr": "SNR (dB)",

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from torchcsi.channels.source import Channels
 from torchcsi.checks import InputError
+from torchcsi.comparisons.feedback.codecs import LOSSES, CodecMethod
+from torchcsi.comparisons.runner.plan import Plan, Point
+from torchcsi.comparisons.runner.trials import Trials
 from torchcsi.feedback.directions import user_layers
 from torchcsi.feedback.loop.report import Layout, loop_report
 from torchcsi.feedback.loop.soundings import Soundings
@@ -21,9 +24,6 @@ from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pilots import Pilots
 from torchcsi.sensing.slots import run_slots
-from torchcsi.sweeps.codecs import LOSSES, CodecMethod
-from torchcsi.sweeps.plan import Plan, Point
-from torchcsi.sweeps.trials import Trials
 from torchcsi.tensors import phasors, put, rows_where, take, uniform
 
 SOUNDING_COMB = 4  # subcarriers from one of a sounding's tones to the next

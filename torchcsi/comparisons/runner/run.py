@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from tqdm import tqdm
 
+from torchcsi.comparisons.runner.plan import Plan
+from torchcsi.comparisons.runner.pool import local_pool
+from torchcsi.comparisons.runner.progress import Finished
+from torchcsi.comparisons.runner.trials import Draw, Trials
+from torchcsi.comparisons.runner.workers import Workers
 from torchcsi.metrics.summary import Samples
-from torchcsi.sweeps.plan import Plan
-from torchcsi.sweeps.pool import local_pool
-from torchcsi.sweeps.progress import Finished
-from torchcsi.sweeps.trials import Draw, Trials
-from torchcsi.sweeps.workers import Workers
 
 
 class Work(NamedTuple):

@@ -11,6 +11,10 @@ from torch import Tensor
 
 from torchcsi.channels.source import Channels
 from torchcsi.checks import require
+from torchcsi.comparisons.estimators.air import Air
+from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
+from torchcsi.comparisons.runner.plan import Point
+from torchcsi.comparisons.runner.trials import Trials, scored
 from torchcsi.estimators.auto import RecoveryWarning
 from torchcsi.estimators.base import Estimate, Estimator, combine
 from torchcsi.estimators.prediction import predict_slots
@@ -22,10 +26,6 @@ from torchcsi.io.formats.records import Record
 from torchcsi.metrics.summary import Samples
 from torchcsi.plugins import imported
 from torchcsi.sensing.operator import Operators, slot_operator
-from torchcsi.sweeps.air import Air
-from torchcsi.sweeps.options import LinkOptions, MethodOptions
-from torchcsi.sweeps.plan import Point
-from torchcsi.sweeps.trials import Trials, scored
 
 SCHEMES = ("joint", "conventional", "differential", "adaptive", "burst")
 

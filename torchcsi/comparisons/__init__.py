@@ -1,0 +1,1 @@
+"""Comparisons of methods on the same draws: the runner, and a plan for each command."""

@@ -1,0 +1,1 @@
+"""`nmse` and `rate`: estimators under the paper's three schemes."""

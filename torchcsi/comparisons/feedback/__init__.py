@@ -1,0 +1,1 @@
+"""`feedback`: codecs and other schemes, by their payload, speed and report period."""
