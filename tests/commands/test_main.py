@@ -90,9 +90,10 @@ def test_output_survives_a_narrow_encoding(encoding, monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_help_shows_every_flag_and_examples_that_parse(command, run):
+def test_help_shows_the_flags_that_apply_and_examples_that_parse(command, run):
     printed = run(command, "--help").out
+    hidden = getattr(COMMANDS[command], "HIDDEN", ())
     for name in set(field_names(COMMANDS[command])) - {"input"}:
-        assert f"--{name.replace('_', '-')} " in printed
+        assert (f"\n  --{name.replace('_', '-')} " in printed) == (name not in hidden)
     for example in COMMANDS[command].EXAMPLES:
         assert isinstance(parse_flags(command, example.split()), COMMANDS[command])

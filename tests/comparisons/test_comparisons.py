@@ -216,5 +216,6 @@ def test_a_flag_without_effect_is_refused_with_the_one_that_has_it(words, named,
 
 def test_saved_work_still_resumes_with_a_flag_that_has_no_effect(run, tmp_path):
     (tmp_path / "nmse.partial").mkdir()
+    (tmp_path / "nmse.partial/block-0-0.json").touch()
     flags = ("--methods", "ls", "--figures", "snr", "--snrs", 20, "--trials", 3, "--speed", 30)
     assert "no effect" in run("nmse", *SMALL, *flags, "--processes", 1, "--out", tmp_path).err

@@ -9,6 +9,7 @@ import pytest
 
 import torchcsi as tc
 from torchcsi.commands.main import parse_flags
+from torchcsi.options import present_name
 
 
 def each(listing):
@@ -48,6 +49,6 @@ def test_every_released_flag_is_taken(name, arguments):
             words += [f"--{flag}", *map(str, value if isinstance(value, list) else [value])]
     parsed = parse_flags(name, words)
     for key, value in flags.items():
-        found = getattr(parsed, key)
+        found = getattr(parsed, present_name(key, vars(parsed)))
         found = list(found) if isinstance(found, tuple) else found
         assert (str(found) if isinstance(found, Path) else found) == value

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.checks import require, warn
-from torchcsi.commands.unused import Unused, file_kind
+from torchcsi.commands.unused import Unused
 from torchcsi.io.user_files.options import FileOptions
+from torchcsi.io.user_files.unused import channel_kind
 from torchcsi.options import pick
 
 if TYPE_CHECKING:
@@ -22,6 +23,35 @@ _NO_EFFECT = (
     *("out", "resume", "device", "quick", "validate_every", "test_trials", "test_snrs"),
     *("polish_passes", "polish_trials"),
 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunFlags:
+    """Running and resuming"""
+
+    out: Path = Path("results")
+    """Folder for the results. An interrupted run resumes from what it saved there."""
+    processes: int | None = None
+    """Processes that share the work on this host's CPU; by default one per core, up to 4."""
+    restart: bool = False
+    """Discard an unfinished run in --out instead of resuming it."""
+    device: str = "auto"
+    """cpu, cuda or cuda:N; auto takes CUDA when present."""
+
+    @property
+    def running(self) -> dict[str, Any]:
+        """These flags as the keywords of a comparison's Python call."""
+        return {
+            "folder": self.out,
+            "processes": self.processes,
+            "restart": self.restart,
+            "device": self.device,
+        }
+
+    def unused_in(self, command: str) -> Unused:
+        """The check for flags without effect, which only warns while saved work is resumed."""
+        saved_blocks = (self.out / f"{command}.partial").glob("block-*.json")
+        return Unused(self, resuming=not self.restart and any(saved_blocks))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,9 +77,7 @@ class ChannelFlags(BandOptions, FileOptions, ModelOptions):
     @property
     def kinds(self) -> set[str]:
         """Of the channels, as `Unused.for_channels` takes them."""
-        if isinstance(self.source, Path) or Path(self.source).suffix:
-            return {file_kind(self)}
-        return {self.source.lower().partition("-")[0]}
+        return {channel_kind(self.source, self)}
 
     def scenario(self) -> "Scenario":
         from torchcsi.io.user_files.scenarios import scenario_of

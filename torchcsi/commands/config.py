@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from torchcsi.checks import InputError, require
-from torchcsi.options import require_known
+from torchcsi.options import present_name, require_known
 
 _MAX_BYTES = 2**20
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -15,24 +15,27 @@ _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 
 def config_flags(path: Path, settings: type) -> list[str]:
     """The flags for the keys of a YAML file, which are the fields of `settings`."""
-    require(path.is_file(), f"{path} is not a file")
+    require(path.is_file(), f"{path} is not a file; --config takes a YAML file of flags")
     require(path.stat().st_size <= _MAX_BYTES, f"{path} is too large for a config (1 MiB)")
     try:
         # Values stay text: YAML 1.1 would read 1e-3 as a string and 010 as eight.
         root = yaml.compose(path.read_bytes(), yaml.BaseLoader)
     except yaml.reader.ReaderError as error:
-        raise InputError(f"{path} is not UTF-8 text at byte {error.position}") from None
+        raise InputError(
+            f"{path} is not UTF-8 text at byte {error.position}; save it as UTF-8"
+        ) from None
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if root is None:
         return []
     require(isinstance(root, yaml.MappingNode), f"{path} must hold lines of the form key: value")
     fields = {field.name: field for field in dataclasses.fields(settings) if field.name != "input"}
-    flags, seen = [], set()
+    flags = []
+    seen = set()
     for key, node in root.value:
-        name = _text(key, path, "a key").replace("-", "_")
+        name = present_name(_text(key, path, "a key").replace("-", "_"), fields)
         require_known(name, fields, f"{path}: unknown key")
-        require(name not in seen, f"{path}: the key {name!r} is repeated")
+        require(name not in seen, f"{path}: the key {name!r} is repeated; keep one")
         seen.add(name)
         flags += _flag(name, fields[name].type, node, path)
     return flags
@@ -46,11 +49,13 @@ def _flag(name: str, kind: Any, node: Any, path: Path) -> list[str]:
         word = " ".join(values).lower()
         require(word in _TRUTH, f"{path}: {name} must be true or false")
         return [f"--{flag}" if _TRUTH[word] else f"--no-{flag}"]
-    if not listed and node.style is None and values[0].lower() in ("", "~", "null", "none"):
-        return []
+    unquoted = not listed and node.style is None
+    if unquoted and values[0].lower() in ("", "~", "null", "none"):
+        return []  # the flag keeps its default
     if name.endswith("axes"):
         values = [",".join(values)]
-    require(not any(value.startswith("--") for value in values), f"{path}: {name} holds a flag")
+    holds_flag = any(value.startswith("--") for value in values)
+    require(not holds_flag, f"{path}: {name} holds a flag; give each flag a line of its own")
     return [f"--{flag}", *values]
 
 

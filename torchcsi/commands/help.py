@@ -1,4 +1,10 @@
-"""`--help`: a command's flags in titled groups, the everyday ones first."""
+"""`--help`: a command's flags in titled groups, the everyday ones first.
+
+A command's class of flags has these class variables:
+    EVERYDAY: the flags that come first.
+    EXAMPLES: command lines to show.
+    HIDDEN: optional; inherited flags that never apply to the command. They still parse.
+"""
 
 import ast
 import dataclasses
@@ -8,53 +14,90 @@ import typing
 from itertools import pairwise
 from typing import Any
 
-_WIDTH, _INDENT = 100, 30
+from torchcsi.options import RENAMED
+
+_WIDTH = 100
+_INDENT = 30
 
 
 def help_text(command: str, kind: Any) -> str:
-    """A flag's group is the record that declares it, and its text the field's docstring."""
+    """The help of a command, whose flags are the fields of the dataclass `kind`."""
     fields = {field.name: field for field in dataclasses.fields(kind)}
-    groups: dict[str, list[str]] = {"Everyday": list(kind.EVERYDAY)}
+    records = [record for record in kind.__mro__ if dataclasses.is_dataclass(record)]
     texts: dict[str, str] = {}
-    for record in (x for x in kind.__mro__ if dataclasses.is_dataclass(x)):
-        for name, text in _docstrings(record).items():
-            if name not in texts and name not in kind.EVERYDAY:
-                title = "More" if record is kind else str(record.__doc__)
-                groups.setdefault(title, []).append(name)
-            texts.setdefault(name, text)
-    groups["More"] = groups.pop("More", [])
-    usage = f"usage: torchcsi {command}{' INPUT' if 'input' in fields else ''} [FLAGS]"
-    lines = [usage, "", kind.__doc__, "", "Examples"]
+    for record in reversed(records):
+        texts |= _docstrings(record)
+
+    positional = " INPUT" if "input" in fields else ""
+    lines = [f"usage: torchcsi {command}{positional} [FLAGS]", "", kind.__doc__, "", "Examples"]
     lines += [f"  torchcsi {command} {example}" for example in kind.EXAMPLES]
-    for title, names in groups.items():
+    for title, names in _groups(kind, records).items():
         if names:
-            lines += ["", title, *(_entry(fields[name], texts[name]) for name in names)]
-    return "\n".join([*lines, "", "--config FILE reads flags from YAML; flags that are typed win."])
+            lines += ["", title]
+            lines += [_entry(fields[name], texts[name]) for name in names]
+    lines += ["", "--config FILE reads flags from YAML; flags that are typed win."]
+    return "\n".join(lines)
+
+
+def _groups(kind: Any, records: list[Any]) -> dict[str, list[str]]:
+    """The flags to show, by title. A flag's title is the docstring of the record that has it."""
+    groups = {"Everyday": list(kind.EVERYDAY)}
+    placed = {*kind.EVERYDAY, *getattr(kind, "HIDDEN", ())}
+    for record in records:
+        title = "More" if record is kind else str(record.__doc__)
+        for name in _docstrings(record):
+            if name not in placed:
+                groups.setdefault(title, []).append(name)
+                placed.add(name)
+    groups["More"] = groups.pop("More", [])  # goes last
+    return groups
 
 
 def _docstrings(record: Any) -> dict[str, str]:
-    body = ast.parse(inspect.getsource(record)).body[0].body  # type: ignore[attr-defined]
-    return {
-        ast.unparse(field.target): " ".join(ast.literal_eval(text.value).split())
-        for field, text in pairwise(body)
-        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
-    }
+    """The text below each field that the class `record` itself declares."""
+    definition: Any = ast.parse(inspect.getsource(record)).body[0]
+    texts = {}
+    for field, below in pairwise(definition.body):
+        if isinstance(field, ast.AnnAssign) and isinstance(below, ast.Expr):
+            words = ast.literal_eval(below.value).split()
+            texts[ast.unparse(field.target)] = " ".join(words)
+    return texts
 
 
-def _choices(kind: Any) -> list[str]:
-    if typing.get_origin(kind) is typing.Literal:
-        return list(typing.get_args(kind))
-    return [choice for part in typing.get_args(kind) for choice in _choices(part)]
+def _choices(annotation: Any) -> list[str]:
+    if typing.get_origin(annotation) is typing.Literal:
+        return [str(choice) for choice in typing.get_args(annotation)]
+    return [choice for part in typing.get_args(annotation) for choice in _choices(part)]
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def _entry(field: dataclasses.Field[Any], text: str) -> str:
-    flag = "INPUT" if field.name == "input" else f"--{field.name.replace('_', '-')}"
-    if field.type is not bool and field.name != "input":
-        flag += " X ..." if typing.get_origin(field.type) is tuple else " X"
+    """A flag, what it does, its choices, and its default in brackets."""
+    if field.name == "input":
+        usage = "INPUT"
+    elif field.type is bool:
+        usage = _flag(field.name)
+    elif typing.get_origin(field.type) is tuple:
+        usage = f"{_flag(field.name)} X ..."
+    else:
+        usage = f"{_flag(field.name)} X"
+
     if choices := _choices(field.type):
         text += f" One of: {', '.join(choices)}."
+    for old, new in RENAMED.items():
+        if new == field.name:
+            text += f" Also {_flag(old)}."
     default = field.default
     if default is not dataclasses.MISSING and default is not False and default not in (None, ()):
-        text += f" [{' '.join(map(str, default if isinstance(default, tuple) else [default]))}]"
-    start = f"  {flag}".ljust(_INDENT - 1) + " "
-    return textwrap.fill(text, _WIDTH, initial_indent=start, subsequent_indent=" " * _INDENT)
+        values = default if isinstance(default, tuple) else [default]
+        text += f" [{' '.join(map(str, values))}]"
+    return textwrap.fill(
+        text,
+        _WIDTH,
+        initial_indent=f"  {usage}".ljust(_INDENT - 1) + " ",
+        subsequent_indent=" " * _INDENT,
+        break_on_hyphens=False,
+    )

@@ -8,6 +8,7 @@ import signal
 import sys
 import threading
 import unicodedata
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ from torchcsi.commands.pilots import PilotsFlags
 from torchcsi.commands.rate import RateFlags
 from torchcsi.commands.recover import RecoverFlags
 from torchcsi.commands.speed import SpeedFlags
+from torchcsi.options import field_names, present_name, require_known
+from torchcsi.unused import NoEffectWarning
 
 COMMANDS: dict[str, Any] = {
     "nmse": NmseFlags,
@@ -45,7 +48,9 @@ _PLAIN = {"±": "+-", "×": "x", "·": "*", "ρ": "rho", "μ": "mu", "π": "pi",
 def main(arguments: list[str] | None = None) -> int:
     """Run a command; returns the exit status."""
     try:
-        with _any_encoding(), _stopping_on_sigterm():
+        with _any_encoding(), _stopping_on_sigterm(), warnings.catch_warnings():
+            # A command checks its flags itself, and knows better which of them were typed.
+            warnings.simplefilter("ignore", NoEffectWarning)
             _run(sys.argv[1:] if arguments is None else arguments)
     except (InputError, OSError) as error:
         print(f"torchcsi: error: {' '.join(str(error).split())}", file=sys.stderr)
@@ -103,7 +108,7 @@ def _run(arguments: list[str]) -> None:
         print("Downlink channel acquisition for FDD massive MIMO-OFDM.\n")
         print("\n".join(f"  {name:11}{kind.__doc__}" for name, kind in COMMANDS.items()))
     else:
-        require(command in COMMANDS, f"unknown command {command!r}; use {', '.join(COMMANDS)}")
+        require_known(command, COMMANDS, "unknown command")
         if {"-h", "--help"} & set(arguments):
             print(help_text(command, COMMANDS[command]))
             return
@@ -120,7 +125,8 @@ def parse_flags(command: str, arguments: list[str]) -> Any:
     import tyro
 
     kind = COMMANDS[command]
-    arguments = _with_config(kind, arguments)
+    names = field_names(kind)
+    arguments = [_with_present_name(word, names) for word in _with_config(kind, arguments)]
 
     def parse(default: Any) -> Any:
         complaint = io.StringIO()
@@ -138,20 +144,37 @@ def parse_flags(command: str, arguments: list[str]) -> Any:
             raise
 
     parsed = parse(tyro.MISSING_NONPROP)
-    return parse(kind(**kind.QUICK)) if getattr(parsed, "quick", False) else parsed
+    if getattr(parsed, "quick", False):
+        return parse(kind(**kind.QUICK))  # the same flags over other defaults
+    return parsed
+
+
+def _with_present_name(word: str, names: list[str]) -> str:
+    """A word of the command line. If it is a flag that has been renamed, it gets the new name."""
+    flag = re.fullmatch(r"(--(?:no-)?)([\w-]+)(=.*)?", word, re.DOTALL)
+    if flag is None:
+        return word
+    name = flag[2].replace("-", "_")
+    present = present_name(name, names)
+    if present == name:
+        return word
+    return flag[1] + present.replace("_", "-") + (flag[3] or "")
 
 
 def _with_config(kind: Any, arguments: list[str]) -> list[str]:
     """The arguments with the flags of --config FILE ahead of the typed ones."""
     from torchcsi.commands.config import config_flags
 
-    words = [w for word in arguments for w in re.sub("^--config=", "--config\0", word).split("\0")]
+    words = []
+    for word in arguments:
+        words += word.split("=", 1) if word.startswith("--config=") else [word]
     if "--config" not in words:
         return arguments
     at = words.index("--config")
     require(at + 1 < len(words), "--config needs a file")
-    flags, typed = config_flags(Path(words[at + 1]), kind), words[:at] + words[at + 2 :]
-    return [*flags, *typed]
+    from_file = config_flags(Path(words[at + 1]), kind)
+    typed = words[:at] + words[at + 2 :]
+    return from_file + typed
 
 
 def _one_line(box: str, command: str) -> str:

@@ -34,31 +34,16 @@ class NmseFlags(SweepFlags):
     figures: tuple[Literal["snr", "overhead", "snapshot"], ...] = ("snr", "overhead", "snapshot")
     """The figures to make."""
     bits: tuple[int, ...] = ()
-    """Also plot NMSE against feedback bits, with these bits a real value."""
+    """Also plot NMSE against feedback bits, with so many bits per real value."""
     target_nmse: float = -20.0
     """Report the smallest overhead that reaches this NMSE in dB."""
 
     def run(self) -> None:
-        by_snr, by_overhead = "snr" in self.figures, "overhead" in self.figures
-        for used, names, advice in (
-            (by_snr or self.snrs == (self.snr,), "snrs", "without --figures snr, --snr sets it"),
-            (
-                by_overhead or self.overheads == (self.overhead,),
-                "overheads",
-                "without --figures overhead, --overhead sets it",
-            ),
-            (
-                by_overhead or self.bits or self.snrs == (self.snr,),
-                "snr",
-                "without --figures overhead, --snrs sets it",
-            ),
-            (
-                by_snr or self.bits or self.overheads == (self.overhead,),
-                "overhead",
-                "without --figures snr, --overheads sets it",
-            ),
-            (by_overhead, "target_nmse", "it needs --figures overhead"),
-        ):
-            self.unused("nmse").unless(used or self.replot, names, advice)
-        points = {"overhead": self.overhead, "figures": self.figures, "bits": self.bits}
-        self.sweep("nmse", target=self.target_nmse, **points)
+        self.sweep(
+            "nmse",
+            curves=self.figures,
+            target=self.target_nmse,
+            overhead=self.overhead,
+            figures=self.figures,
+            bits=self.bits,
+        )

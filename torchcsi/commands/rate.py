@@ -32,11 +32,10 @@ class RateFlags(SweepFlags):
     snrs: tuple[float, ...] = (0, 10, 20, 30)
     """SNRs in dB, of pilots and data alike."""
     overheads: tuple[float, ...] = (0.4, 0.7)
-    """Overheads, as fractions of N."""
+    """Pilot overheads, as fractions of the subcarriers."""
     target_rate: float | None = None
     """Report the smallest overhead that reaches this sum rate in bit/s/Hz at --snr."""
 
     def run(self) -> None:
-        used = self.target_rate is not None or self.snrs == (self.snr,) or self.replot
-        self.unused("rate").unless(used, "snr", "without --target-rate, --snrs sets it")
-        self.sweep("rate", target=self.target_rate)
+        curves = ["snr"] if self.target_rate is None else ["snr", "overhead"]
+        self.sweep("rate", curves, target=self.target_rate)
