@@ -1,0 +1,129 @@
+"""The link abstraction: from SINRs to the chance that a transport block fails at each MCS.
+
+The numbers are Sionna's: its β for the exponential effective SINR mapping (EESM), and the block
+error rates (BLER) that it simulated for 5G's LDPC code. They are read once into plain tensors.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from torchcsi.checks import missing_extra
+
+NUM_MCS = 28  # TS 38.214, table 5.1.3.1-2, up to 256QAM
+
+_MCS_TABLE = 2
+_DOWNLINK = 1
+_LARGEST_CODE_BLOCK = 8424  # information bits, with base graph 1
+_SIMULATED_SIZES = (24, 100, 500, 1000, 2000)  # Sionna's code blocks, in bits
+_SIMULATED_DB = (-5.0, 25.0)  # and the SINRs that its curves cover
+_LOWEST_SIMULATED_MCS = 2
+_LOWEST_DB = -15.0
+_STEP_DB = 0.1
+_NUM_STEPS = 501
+
+
+@dataclass(frozen=True)
+class McsTable:
+    """The modulation and coding schemes (MCS) of the PDSCH.
+
+    Attributes:
+        efficiency: [MCS], information bits per resource element and layer.
+        beta: [MCS], the EESM's parameter.
+        size_limits: [sizes - 1], the bits at which the next size of code block is the nearest.
+        curves: [MCS, sizes, SINRs], the error rate of a code block, in steps of 0.1 dB.
+    """
+
+    efficiency: Tensor
+    beta: Tensor
+    size_limits: Tensor
+    curves: Tensor
+
+    def effective_sinr(self, sinr: Tensor, used: Tensor, mcs: Tensor) -> Tensor:
+        """The EESM, -β·ln(mean(exp(-SINR/β))), as a linear SINR [...].
+
+        Args:
+            sinr: [..., samples], linear.
+            used: [..., samples], those that the transport block takes.
+            mcs: [...].
+        """
+        beta = self.beta[mcs]
+        exponents = (-sinr / beta[..., None]).masked_fill(~used, -math.inf)
+        return -beta * (exponents.logsumexp(-1) - used.sum(-1).log())
+
+    def block_error_rate(self, effective_sinr: Tensor, mcs: Tensor, bits: Tensor) -> Tensor:
+        """The chance [...] that any code block of a transport block of so many `bits` fails."""
+        code_blocks = (bits / _LARGEST_CODE_BLOCK).ceil().clamp(min=1)
+        size = torch.bucketize((bits / code_blocks).float(), self.size_limits)
+        sinr_db = 10 * effective_sinr.clamp(min=1e-10).log10()
+        step = ((sinr_db - _LOWEST_DB) / _STEP_DB).round().clamp(0, _NUM_STEPS - 1).long()
+        return 1 - (1 - self.curves[mcs, size, step]) ** code_blocks
+
+    def thresholds_db(self, resource_elements: float, target: float) -> Tensor:
+        """The least effective SINR [MCS] in dB at which the BLER meets `target`.
+
+        `resource_elements` are those of the transport block, summed over its layers.
+        """
+        device = self.curves.device
+        sinr_db = _LOWEST_DB + _STEP_DB * torch.arange(_NUM_STEPS, device=device)
+        mcs = torch.arange(NUM_MCS, device=device)[:, None]
+        bits = resource_elements * self.efficiency[:, None]
+        failures = self.block_error_rate(10 ** (sinr_db / 10), mcs, bits)
+        return _LOWEST_DB + _STEP_DB * (failures > target).sum(1)
+
+
+def mcs_table(device: torch.device | str = "cpu") -> McsTable:
+    """The table on `device`. It needs the extra 'sionna'."""
+    if find_spec("sionna") is None:
+        raise missing_extra("throughput", "sionna")
+    table = _read_from_sionna()
+    return McsTable(**{name: values.to(device) for name, values in vars(table).items()})
+
+
+@cache
+def _read_from_sionna() -> McsTable:
+    from sionna.phy.nr.utils import decode_mcs_index
+    from sionna.sys import EESM, PHYAbstraction
+
+    indices = torch.arange(NUM_MCS, dtype=torch.int32)
+    order, code_rate = decode_mcs_index(indices, _MCS_TABLE, is_pusch=False, device="cpu")
+    efficiency = (order * code_rate).float()
+    beta = torch.tensor(EESM(device="cpu").beta_table["index"][_MCS_TABLE])
+
+    sizes = torch.tensor(_SIMULATED_SIZES, dtype=torch.int32)
+    sinr_db = _LOWEST_DB + _STEP_DB * torch.arange(_NUM_STEPS)
+    mcs_grid, size_grid, sinr_grid = torch.broadcast_tensors(
+        indices[:, None, None], sizes[:, None], 10 ** (sinr_db / 10)
+    )
+    abstraction = PHYAbstraction(device="cpu")
+    curves = abstraction.get_bler(mcs_grid, _MCS_TABLE, _DOWNLINK, size_grid, sinr_grid)
+    curves = _completed(curves.float().clamp(0, 1), efficiency, sinr_db)
+    size_limits = (sizes[:-1] * sizes[1:]).float().sqrt()
+    return McsTable(efficiency=efficiency, beta=beta, size_limits=size_limits, curves=curves)
+
+
+def _completed(curves: Tensor, efficiency: Tensor, sinr_db: Tensor) -> Tensor:
+    """Sionna's `curves` [MCS, sizes, SINRs], also where it simulated nothing.
+
+    It has no curves for the two lowest MCS, and the highest still fail where its SINRs end. There
+    a curve is its neighbour's, moved by the difference between their Shannon limits.
+    """
+    shannon_db = 10 * (2**efficiency - 1).log10()
+    steps = torch.arange(_NUM_STEPS)
+
+    def moved(source: int, target: int) -> Tensor:
+        shift = round(float(shannon_db[target] - shannon_db[source]) / _STEP_DB)
+        return curves[source][:, (steps - shift).clamp(0, _NUM_STEPS - 1)]
+
+    curves[:, :, sinr_db < _SIMULATED_DB[0]] = 1
+    beyond = sinr_db > _SIMULATED_DB[1]
+    for mcs in range(_LOWEST_SIMULATED_MCS + 1, NUM_MCS):
+        curves[mcs] = curves[mcs].where(~beyond, curves[mcs].minimum(moved(mcs - 1, mcs)))
+    for mcs in range(_LOWEST_SIMULATED_MCS):
+        curves[mcs] = moved(_LOWEST_SIMULATED_MCS, mcs)
+    # Sionna's splines ripple, but more SINR never hurts.
+    return curves.cummin(-1).values
