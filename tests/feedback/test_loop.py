@@ -6,8 +6,9 @@ import torch
 from problems import close, measurement_arrays, normal, rng, sounded
 
 import torchcsi as tc
-from torchcsi.feedback.loop.kalman import Belief
-from torchcsi.feedback.loop.modes import Dopplers, in_modes
+from torchcsi.feedback.loop.kalman import ChannelBelief
+from torchcsi.feedback.loop.modes import Modes, PathDopplers, doppler_modes
+from torchcsi.feedback.loop.space import Eigenbasis
 
 RATIO, TONES = 0.9, torch.arange(0, 128, 2)
 
@@ -87,13 +88,15 @@ def test_the_loop_takes_each_paths_doppler_from_soundings_of_any_phase():
 def test_the_filter_predicts_turning_waves_and_knows_its_error():
     waves, shifts = normal(3, 12).cfloat(), torch.tensor([-1.0, 0.2, 0.9])
     _, values, basis = torch.linalg.svd(waves, full_matrices=False)
-    dopplers = Dopplers(torch.arange(3), shifts, torch.zeros(3))
-    modes = [x[None] for x in in_modes(basis, values.square(), waves, dopplers)]
-    belief = Belief.prior(modes, torch.zeros(1, 1, 12), torch.tensor([0.5]), 1)
+    dopplers = PathDopplers(torch.arange(3), shifts, torch.zeros(3))
+    modes = Modes(
+        *(x[None] for x in doppler_modes(Eigenbasis(values.square(), basis), waves, dopplers))
+    )
+    belief = ChannelBelief.prior(modes, torch.zeros(1, 1, 12), torch.tensor([0.5]), 1)
     for t in range(4):
         channel, rows = torch.exp(1j * shifts * t) @ waves, normal(2, 12, seed=t + 1).cfloat()
         if t < 3:
-            expected = belief.looking_through(rows[None, :, None])
+            expected = belief.forecast(rows[None, :, None])
             belief = belief.updated(expected, (rows @ channel)[None], torch.full((1, 2), 1e-2))
             belief = belief.predicted()
     assert tc.nmse_db(belief.mean, channel[None, None]) < -12

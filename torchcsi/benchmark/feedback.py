@@ -9,7 +9,9 @@ from torchcsi.benchmark.case import Case, Group
 from torchcsi.benchmark.options import Workload
 from torchcsi.channels.drawing import draw_channels
 from torchcsi.feedback.loop.report import loop_report
-from torchcsi.feedback.loop.station import REFIT_EVERY, LoopState, LoopStation
+from torchcsi.feedback.loop.state import LoopState
+from torchcsi.feedback.loop.station import LoopStation
+from torchcsi.feedback.loop.tuning import TUNING
 from torchcsi.feedback.streams import Encoder
 from torchcsi.sensing.noise import add_noise
 from torchcsi.sensing.operator import PilotOperator
@@ -59,6 +61,7 @@ def feedback_groups(workload: Workload, device: torch.device) -> list[Group]:
         "Closed loop, the user": lambda _: [loop_report(received) for _ in range(_SLOTS)],
     }
     cases = [Case(label, job, users, _SLOTS) for label, job in jobs.items()]
-    cycle = partial(go_on, settled, range(_SLOTS, _SLOTS + REFIT_EVERY))
-    cases.append(Case("Closed loop, the station with its refits", cycle, users, REFIT_EVERY))
+    period = TUNING.refit_every_soundings
+    cycle = partial(go_on, settled, range(_SLOTS, _SLOTS + period))
+    cases.append(Case("Closed loop, the station with its refits", cycle, users, period))
     return [Group("Reports on UMa 2x8x2", cases)]

@@ -13,9 +13,8 @@ from torchcsi.comparisons.feedback.codecs import LOSSES, CodecMethod
 from torchcsi.comparisons.runner.plan import Plan, Point
 from torchcsi.comparisons.runner.trials import Trials
 from torchcsi.feedback.directions import user_layers
-from torchcsi.feedback.loop.report import Layout, loop_report
-from torchcsi.feedback.loop.soundings import Soundings
-from torchcsi.feedback.loop.space import Space
+from torchcsi.feedback.loop.eigenbeams import Eigenbeams
+from torchcsi.feedback.loop.report import ReportFormat, loop_report
 from torchcsi.feedback.loop.station import LoopStation
 from torchcsi.feedback.streams import Decoder, Encoder
 from torchcsi.io.formats.results_file import BLIND_LOOP
@@ -24,7 +23,7 @@ from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pilots import Pilots
 from torchcsi.sensing.slots import run_slots
-from torchcsi.tensors import phasors, put, rows_where, take, uniform
+from torchcsi.tensors import phasors, uniform
 
 SOUNDING_COMB = 4  # subcarriers from one of a sounding's tones to the next
 
@@ -78,7 +77,7 @@ class LoopMethod(UplinkMethod):
     """A user's antennas share its bits. Each slot has its own phase at the user."""
 
     def check(self, plan: Plan) -> list[str]:
-        Layout(self.budget // plan.scenario.user_antennas)
+        ReportFormat(self.budget // plan.scenario.user_antennas)
         return []
 
     def measure(self, trials: Trials, points: list[Point]) -> list[Samples]:
@@ -127,11 +126,9 @@ class BeamformedPortsMethod(UplinkMethod):
 
     def measure(self, trials: Trials, points: list[Point]) -> list[Samples]:
         plan, scenario, (encoder, decoder) = trials.plan, trials.scenario, self._ends(trials.plan)
-        space, ports = Space(scenario.array, scenario.num_subcarriers), encoder.array.num_ports
-        basis = trials.shared("ports", lambda: self._bases(trials, space))[
-            :, None, : ports // scenario.array.polarisations
-        ]
-        exact = (space.coefficients(trials.channels.values.cpu()) @ basis[:, None].mH).flatten(3)
+        ports = encoder.array.num_ports
+        beams = self._beams(trials, ports)
+        exact = beams.measure(trials.channels.values.cpu())
         pilots, lost = ports * scenario.blocks / 2, self._lost(trials)
         noise_var = (
             noise_variance(self.options.snr, 1, 1) * ports / (pilots * scenario.num_antennas)
@@ -140,9 +137,9 @@ class BeamformedPortsMethod(UplinkMethod):
         for slot, gone in zip(measured.unbind(1), lost, strict=True):
             layers = user_layers(slot[..., None], 1, 1).expand(-1, -1, encoder.subbands, -1)
             gains = decoder.step(encoder.encode(layers), gone)[:, 0]
-            found.append(gains.view(len(gains), 1, -1, basis.shape[2]) @ basis)
+            found.append(gains.view(len(gains), 1, -1))
             bits.append(float(encoder.part1_bits + decoder.part2_length.double().mean()))
-        responses = space.response(torch.stack(found, 1))
+        responses = beams.response(torch.stack(found, 1))
         return [
             self._scored(trials, points[0], responses, pilots * plan.users, sum(bits) / len(bits))
         ]
@@ -156,17 +153,10 @@ class BeamformedPortsMethod(UplinkMethod):
                     return Encoder(*settings), Decoder(*settings)
         raise InputError(f"port selection needs more than {self.budget} bits")
 
-    def _bases(self, trials: Trials, space: Space) -> Tensor:
-        """[B, eigenvectors, C]."""
+    def _beams(self, trials: Trials, ports: int) -> Eigenbeams:
         uplink, tones = self._soundings(trials)
-        geometry = (space.waves.steering(self.options.carrier_ratio), space.waves.ramps(tones))
-        gathered = Soundings.none(len(uplink), space)
+        beams = Eigenbeams(trials.scenario.array, trials.scenario.num_subcarriers, len(uplink))
         for slot in uplink[:, : trials.plan.sampling.warm_up + 1, 0].unbind(1):
-            if len(rows := rows_where(slot.flatten(1).any(1))):
-                put(
-                    gathered,
-                    rows,
-                    take(gathered, rows).added(slot[rows], tones, geometry, space)[0],
-                )
-        powers = gathered._replace(noise=gathered.noise.clamp(min=1e-9)).powers(geometry)
-        return torch.stack([space.eigenbasis(x)[1] for x in powers])
+            beams.sound(slot, tones, self.options.carrier_ratio)
+        beams.refit(ports)
+        return beams

@@ -1,9 +1,13 @@
-"""The station's Kalman filter for each user's channel.
+"""The gNB's Kalman filter for each UE's channel.
 
-The channel is the sum of two parts. The first lies in the span of its covariance's leading
-eigenvectors, has a full error covariance, and follows a second-order autoregression on each vector.
-The second has an independent error in every beam and tap. It takes what the first cannot,
-and learns its own variances, so that a wrong or missing prior is not final.
+On each polarisation, the channel's coefficients are the sum of two parts:
+
+    x = Σ_k g_k·u_k + r
+
+The basis vectors u_k span the leading eigenvectors of the prior's covariance. Their gains g have
+a full error covariance and follow a second-order autoregression. The residual r has an
+independent error in every beam and tap. It takes what the basis cannot, and it learns its own
+variances, so that a wrong or missing prior is not final.
 """
 
 from collections.abc import Callable
@@ -12,29 +16,42 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsi.estimators.offgrid.grid import spread_delays
+from torchcsi.feedback.loop.dynamics import residual_memory, yule_walker
+from torchcsi.feedback.loop.modes import Modes
+from torchcsi.feedback.loop.tuning import TUNING
 from torchcsi.tensors import abs2, complex_normal
 
-_LOAD = 2e-4  # on the correlation at lag zero, without which the recursion is too sure of itself
-_LEAST_REST = 2e-3  # the second part's least power on a polarisation, from which it can regrow
 
-LEARNING_RATE = 0.2  # the exponent of each pool in MacKay's rule; `scripts/fit_loop.py` fits it
-
-
-class Belief(NamedTuple):
-    """Of B users, with Q polarisations, and K vectors of C coefficients on each.
+class Forecast(NamedTuple):
+    """What the filter expects of V measurements z = F·x, before their noise.
 
     Attributes:
-        basis: [B, K, C], of unit norm; `overlap` [B, K, K] is its Gram matrix.
-        strengths: [B, K], the power on each vector.
-        measured: [B, 3, K], the correlation at lags 0, 1 and 2 of the share of that power whose
-            paths have a Doppler of their own. The remainder has Jakes' spectrum up to `doppler`.
-        gains: [B, 2·Q·K], on the vectors in this slot and then in the last.
-        covariance: [B, 2·Q·K, 2·Q·K], of their error.
-        rest: [B, Q, C], the second part.
-        rest_error: [B, Q, C], its error's variance.
-        rest_power: [B, 1, C], its own variance.
-        doppler: [B], in radians a slot.
+        mean: [B, V].
+        covariance: [B, V, V].
+        with_gains: [B, V, 2·Q·K], the covariance of z with the gains.
+        with_rest: [B, V, Q·C], the covariance of z with the residual.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    with_gains: Tensor
+    with_rest: Tensor
+
+
+class ChannelBelief(NamedTuple):
+    """The filter's model, mean and error covariance for B UEs.
+
+    Attributes:
+        basis: [B, K, C], the vectors u, of unit norm.
+        overlap: [B, K, K], their Gram matrix.
+        strengths: [B, K], the prior power of each gain.
+        measured: [B, 3, K], the gains' correlations in time, as `yule_walker` takes them.
+        gains: [B, 2·Q·K], in this slot and then in the one before.
+        covariance: [B, 2·Q·K, 2·Q·K], of the gains' error.
+        rest: [B, Q, C], the residual r.
+        rest_error: [B, Q, C], the variance of its error.
+        rest_power: [B, 1, C], its prior variance.
+        doppler: [B], the Doppler spread in radians per slot.
     """
 
     basis: Tensor
@@ -50,139 +67,173 @@ class Belief(NamedTuple):
 
     @classmethod
     def prior(
-        cls, modes: tuple[Tensor, Tensor, Tensor], rest_power: Tensor, doppler: Tensor, panels: int
-    ) -> "Belief":
-        """Before any report, for `modes` = (basis, strengths, measured) on so many panels."""
-        basis, strengths, measured = modes
-        lagged = strengths * _correlations(measured, doppler)[0].to(basis.dtype)
-        own, lagged = (torch.diag_embed(x.repeat(1, panels)) for x in (strengths, lagged))
-        covariance = torch.cat([torch.cat(x, 2) for x in ((own, lagged), (lagged.mH, own))], 1)
-        gains, error = covariance.new_zeros(covariance.shape[:2]), rest_power.repeat(1, panels, 1)
-        first = (basis, basis @ basis.mH, strengths, measured, gains, covariance)
-        return cls(*first, torch.zeros_like(error, dtype=basis.dtype), error, rest_power, doppler)
+        cls, modes: Modes, rest_power: Tensor, doppler: Tensor, polarisations: int
+    ) -> "ChannelBelief":
+        """The belief before any report: a zero mean, and the stationary covariance."""
+        rho1 = yule_walker(modes.measured, doppler).rho1.to(modes.basis.dtype)
+        same_slot = torch.diag_embed(modes.strengths.repeat(1, polarisations))
+        next_slot = torch.diag_embed((modes.strengths * rho1).repeat(1, polarisations))
+        upper = torch.cat([same_slot, next_slot], 2)
+        lower = torch.cat([next_slot.mH, same_slot], 2)
+        covariance = torch.cat([upper, lower], 1)
+        rest_error = rest_power.repeat(1, polarisations, 1)
+        return cls(
+            basis=modes.basis,
+            overlap=modes.basis @ modes.basis.mH,
+            strengths=modes.strengths,
+            measured=modes.measured,
+            gains=covariance.new_zeros(covariance.shape[:2]),
+            covariance=covariance,
+            rest=torch.zeros_like(rest_error, dtype=modes.basis.dtype),
+            rest_error=rest_error,
+            rest_power=rest_power,
+            doppler=doppler,
+        )
+
+    @property
+    def polarisations(self) -> int:
+        """Q."""
+        return self.rest.shape[1]
+
+    @property
+    def num_gains(self) -> int:
+        """Q·K, the gains of one slot."""
+        return self.gains.shape[1] // 2
 
     @property
     def mean(self) -> Tensor:
-        """The channel's coefficients [B, Q, C]."""
-        return (
-            self.gains.view(len(self.gains), 2, self.rest.shape[1], -1)[:, 0] @ self.basis
-            + self.rest
-        )
+        """The estimate of the coefficients, [B, Q, C]."""
+        gains = self.gains[:, : self.num_gains].unflatten(1, (self.polarisations, -1))
+        return gains @ self.basis + self.rest
 
     @property
     def error(self) -> Tensor:
-        """[B]: the energy by which it expects to be off."""
-        (users, panels, _), size = self.rest.shape, self.basis.shape[1]
-        blocks = self.covariance.view(users, 2 * panels, size, 2 * panels, size)
-        now = blocks.diagonal(dim1=1, dim2=3)[..., :panels].sum(3)
-        return (now * self.overlap).real.sum((1, 2)) + self.rest_error.sum((1, 2))
+        """The expected energy [B] of that estimate's error."""
+        size = self.basis.shape[1]
+        parts = 2 * self.polarisations
+        by_part = self.covariance.view(-1, parts, size, parts, size).diagonal(dim1=1, dim2=3)
+        this_slot = by_part[..., : self.polarisations].sum(3)
+        in_basis = (this_slot * self.overlap).real.sum((1, 2))
+        return in_basis + self.rest_error.sum((1, 2))
 
     def draw_errors(self, groups: int, count: int, generator: torch.Generator) -> Tensor:
-        """[groups, count, Q, C], each as likely as the sum of the true errors of a group."""
-        (users, panels, size), half = self.rest.shape, self.gains.shape[1] // 2
-        now = self.covariance[:, :half, :half].clone()
-        diagonal = now.diagonal(dim1=1, dim2=2)
+        """Draws [G, count, Q, C] of the sum of the errors of each group's UEs."""
+        users, polarisations, size = self.rest.shape
+        device = self.rest.device
+        covariance = self.covariance[:, : self.num_gains, : self.num_gains].clone()
+        diagonal = covariance.diagonal(dim1=1, dim2=2)
         diagonal += 1e-4 * diagonal.real.amax(1, keepdim=True)
-        root = torch.linalg.cholesky_ex(now).L
-        gains = (complex_normal((users, count, half), generator) @ root.mT).nan_to_num(0, 0, 0)
-        gains = gains.view(groups, -1, count * panels, half // panels).transpose(1, 2).flatten(2)
-        spread = self.rest_error.view(groups, -1, panels, size).sum(1, keepdim=True).sqrt()
-        rest = complex_normal((count, panels, size), generator) * spread
-        return (gains @ self.basis.reshape(groups, -1, size)).view_as(rest) + rest
+        root = torch.linalg.cholesky_ex(covariance).L
+        white = complex_normal((users, count, self.num_gains), generator).to(device)
+        gains = (white @ root.mT).nan_to_num(0, 0, 0)
+        # With a group's bases side by side, one product also sums over its UEs.
+        gains = gains.view(groups, users // groups, count * polarisations, -1)
+        in_basis = gains.transpose(1, 2).flatten(2) @ self.basis.reshape(groups, -1, size)
 
-    def predicted(self) -> "Belief":
-        """One slot later."""
-        panels, (one, two) = self.rest.shape[1], _correlations(self.measured, self.doppler)
-        second = (two - one.square()) / (1 - abs2(one))
-        first = one - second * one.conj()
-        fresh = (1 - first * one.conj() - second * two.conj()).real.float() * self.strengths
-        first, second = (x.to(self.gains.dtype).repeat(1, panels) for x in (first, second))
+        variance = self.rest_error.view(groups, -1, polarisations, size).sum(1, keepdim=True)
+        white = complex_normal((count, polarisations, size), generator).to(device)
+        residual = white * variance.sqrt()
+        return in_basis.view_as(residual) + residual
 
-        def advanced(x: Tensor) -> Tensor:
-            """This slot's half of [B, 2·Q·K, ·], a slot later."""
-            now, last = x.chunk(2, 1)
-            return (now * first[..., None]).addcmul_(last, second[..., None])
+    def predicted(self) -> "ChannelBelief":
+        """The time update: g ← T·g and P ← T·P·Tᴴ + W, with T = [[a1, a2], [1, 0]]."""
+        model = yule_walker(self.measured, self.doppler)
+        a1 = model.a1.to(self.gains.dtype).repeat(1, self.polarisations)[..., None]
+        a2 = model.a2.to(self.gains.dtype).repeat(1, self.polarisations)[..., None]
+        innovation = (model.innovation.float() * self.strengths).repeat(1, self.polarisations)
+        half = self.num_gains
 
-        rows, half = advanced(self.covariance), first.shape[1]
+        def advanced(matrix: Tensor) -> Tensor:
+            """The upper half of T·matrix."""
+            return (matrix[:, :half] * a1).addcmul_(matrix[:, half:], a2)
+
+        new_gains = advanced(self.gains[..., None])[..., 0]
+        gains = torch.cat([new_gains, self.gains[:, :half]], 1)
+
+        upper = advanced(self.covariance)
+        corner = advanced(upper.mH.contiguous())
         covariance = torch.empty_like(self.covariance)
-        now = advanced(rows.mH.contiguous())
-        covariance[:, :half, :half] = now.mH.contiguous().lerp_(now, 0.5)  # or rounding builds up
-        covariance[:, :half, half:] = rows[..., :half]
-        covariance[:, half:, :half] = rows[..., :half].mH
+        # The mean of the corner and its adjoint keeps rounding errors from building up.
+        covariance[:, :half, :half] = corner.mH.contiguous().lerp_(corner, 0.5)
+        covariance[:, :half, half:] = upper[..., :half]
+        covariance[:, half:, :half] = upper[..., :half].mH
         covariance[:, half:, half:] = self.covariance[:, :half, :half]
-        covariance.diagonal(dim1=1, dim2=2)[:, :half] += fresh.repeat(1, panels)
-        # A first-order recursion must forget faster than one slot's correlation says.
-        jakes = torch.special.bessel_j0(self.doppler) / (1 + _LOAD)
-        kept = jakes.clamp(min=0)[:, None, None] ** 3
-        error = kept.square() * self.rest_error + (1 - kept.square()) * self.rest_power
-        gains = torch.cat([advanced(self.gains[..., None])[..., 0], self.gains[:, :half]], 1)
+        covariance.diagonal(dim1=1, dim2=2)[:, :half] += innovation
+
+        memory = residual_memory(self.doppler)[:, None, None]
+        rest_error = memory.square() * self.rest_error + (1 - memory.square()) * self.rest_power
         return self._replace(
-            gains=gains, covariance=covariance, rest=kept * self.rest, rest_error=error
+            gains=gains, covariance=covariance, rest=memory * self.rest, rest_error=rest_error
         )
 
-    def looking_through(self, functionals: Tensor) -> "Expected":
-        """For V values that take `functionals` [B, V, Q, C] of the coefficients."""
-        dense = (functionals.flatten(1, 2) @ self.basis.mT).view(*functionals.shape[:2], -1)
-        rows, half = functionals.flatten(2), dense.shape[2]
-        with_gains = dense @ self.covariance[:, :half]
-        with_rest = rows * self.rest_error.flatten(1)[:, None].to(rows.dtype)
-        covariance = with_gains[..., :half] @ dense.mH + with_rest @ rows.mH
-        mean = self.gains[:, None, :half] @ dense.mT + self.rest.flatten(1)[:, None] @ rows.mT
-        return Expected(mean[:, 0], covariance, with_gains, with_rest)
+    def forecast(self, rows: Tensor) -> Forecast:
+        """For V measurements z = F·x with the `rows` F [B, V, Q, C]."""
+        half = self.num_gains
+        on_gains = (rows.flatten(1, 2) @ self.basis.mT).view(len(rows), -1, half)
+        on_rest = rows.flatten(2)
+        with_gains = on_gains @ self.covariance[:, :half]
+        with_rest = on_rest * self.rest_error.flatten(1)[:, None].to(rows.dtype)
+        covariance = with_gains[..., :half] @ on_gains.mH + with_rest @ on_rest.mH
+        mean = self.gains[:, None, :half] @ on_gains.mT
+        mean = mean + self.rest.flatten(1)[:, None] @ on_rest.mT
+        return Forecast(mean[:, 0], covariance, with_gains, with_rest)
 
-    def updated(self, expected: "Expected", values: Tensor, noise: Tensor) -> "Belief":
-        """After `values` [B, V] were measured with a `noise` [B, V]."""
-        lower = torch.linalg.cholesky_ex(expected.covariance + torch.diag_embed(noise)).L
-        whiten = torch.linalg.solve_triangular(
-            lower, torch.eye(len(lower[0]), dtype=lower.dtype), upper=False
-        )
-        news = (whiten @ (values - expected.mean)[..., None]).mH
-        dense, rest = whiten @ expected.with_gains, whiten @ expected.with_rest
-        learned = torch.view_as_real(rest).square().sum(1).sum(2)
-        error = self.rest_error - learned.view_as(self.rest_error)
-        return self._replace(
-            gains=self.gains + (news @ dense)[:, 0].conj(),
-            covariance=torch.baddbmm(self.covariance, dense.mH, dense, alpha=-1),
-            rest=self.rest + (news @ rest).view_as(self.rest).conj(),
-            rest_error=error.maximum(1e-3 * self.rest_error),
-        )
+    def updated(self, forecast: Forecast, values: Tensor, noise: Tensor) -> "ChannelBelief":
+        """The measurement update, for `values` z [B, V] with the `noise` variances [B, V].
 
-    def with_learned_rest(self, shape: tuple[int, int], heard: Tensor) -> "Belief":
-        """With a step of MacKay's rule on the second part's variances, for the users `heard` [B].
+        With L·Lᴴ = F·P·Fᴴ + diag(noise) and J = L⁻¹·F·P:
 
-        The rule is pooled over each beam, each tap, and each coefficient's neighbours.
+            x ← x + Jᴴ·L⁻¹·(z - F·x)
+            P ← P - Jᴴ·J
+
+        Of the residual's covariance only the diagonal is kept.
         """
-        found, expected = (
-            x.sum(1).unflatten(1, shape)
-            for x in (abs2(self.rest), (self.rest_power - self.rest_error).clamp(min=0))
+        lower = torch.linalg.cholesky_ex(forecast.covariance + torch.diag_embed(noise)).L
+        identity = torch.eye(values.shape[1], dtype=lower.dtype, device=lower.device)
+        whitening = torch.linalg.solve_triangular(lower, identity, upper=False)
+        innovation = whitening @ (values - forecast.mean)[..., None]
+        with_gains = whitening @ forecast.with_gains
+        with_rest = whitening @ forecast.with_rest
+        explained = torch.view_as_real(with_rest).square().sum(1).sum(2)
+        rest_error = self.rest_error - explained.view_as(self.rest_error)
+        return self._replace(
+            gains=self.gains + (innovation.mH @ with_gains)[:, 0].conj(),
+            covariance=torch.baddbmm(self.covariance, with_gains.mH, with_gains, alpha=-1),
+            rest=self.rest + (innovation.mH @ with_rest).view_as(self.rest).conj(),
+            rest_error=rest_error.maximum(1e-3 * self.rest_error),
         )
-        prior = 1e-3 * self.rest_power.view_as(found) + 1e-12
+
+    def with_learned_rest(self, shape: tuple[int, int], heard: Tensor) -> "ChannelBelief":
+        """After a step of MacKay's rule on the residual's variances γ, for the UEs `heard` [B].
+
+            γ ← γ · (|r|² / (γ - error))^rate
+
+        The ratio is the estimate's power over the power that it should have. One coefficient says
+        little, so both powers are pooled: over a coefficient's neighbours, over its tap, and over
+        its beam. `shape` has the numbers of beams and taps.
+        """
+        found = abs2(self.rest).sum(1).unflatten(1, shape)
+        expected = (self.rest_power - self.rest_error).clamp(min=0).sum(1).unflatten(1, shape)
+        # This keeps the ratio at one where nothing was measured.
+        damping = 1e-3 * self.rest_power.view_as(found) + 1e-12
 
         def log_ratio(pool: Callable[[Tensor], Tensor]) -> Tensor:
-            return (pool(found + prior) / pool(expected + prior)).log()
+            return (pool(found + damping) / pool(expected + damping)).log()
 
-        change = log_ratio(lambda x: spread_delays(x, 0.5, 0.25)) * 2
-        change = change + log_ratio(lambda x: spread_delays(x.sum(1, keepdim=True), 0.5))
-        change = change + log_ratio(lambda x: x.sum(2, keepdim=True))
-        factor = (
-            ((LEARNING_RATE * change).clamp(-0.5, 0.5) * heard[:, None, None])
-            .exp()
-            .view_as(self.rest_power)
-        )
-        power = (self.rest_power * factor).clamp(_LEAST_REST / self.rest_power.shape[2], 1)
+        of_neighbours = log_ratio(lambda power: _with_neighbours(power, (0.5, 0.25)))
+        of_tap = log_ratio(lambda power: _with_neighbours(power.sum(1, keepdim=True), (0.5,)))
+        of_beam = log_ratio(lambda power: power.sum(2, keepdim=True))
+        step = TUNING.learning_rate * (2 * of_neighbours + of_tap + of_beam)
+        step = step.clamp(-0.5, 0.5) * heard[:, None, None]
+        power = self.rest_power * step.exp().view_as(self.rest_power)
+        power = power.clamp(TUNING.least_residual_power / power.shape[2], 1)
         return self._replace(rest_power=power, rest_error=self.rest_error * power / self.rest_power)
 
 
-class Expected(NamedTuple):
-    """The mean [B, V] expected of V values, and their covariance, also with the two parts."""
-
-    mean: Tensor
-    covariance: Tensor
-    with_gains: Tensor
-    with_rest: Tensor
-
-
-def _correlations(measured: Tensor, doppler: Tensor) -> tuple[Tensor, ...]:
-    """Each vector's [B, K] at lags of one and two slots, in double precision."""
-    jakes = torch.special.bessel_j0(doppler.double()[:, None] * torch.arange(1, 3))[..., None]
-    return ((measured[:, 1:] + (1 - measured[:, :1]) * jakes) / (1 + _LOAD)).unbind(1)
+def _with_neighbours(power: Tensor, weights: tuple[float, ...]) -> Tensor:
+    """Each tap of `power` [..., L] plus its neighbours, with a weight for each distance."""
+    pooled = power.clone()
+    for distance, weight in enumerate(weights, 1):
+        pooled[..., distance:].add_(power[..., :-distance], alpha=weight)
+        pooled[..., :-distance].add_(power[..., distance:], alpha=weight)
+    return pooled

@@ -1,4 +1,12 @@
-"""Reports as linear measurements for the Kalman filter."""
+"""Reports as linear measurements for the Kalman filter.
+
+By Bussgang's decomposition, the signs of a complex Gaussian value z of variance s are a linear
+measurement with uncorrelated noise:
+
+    signs·√(π·s)/2 = z + noise of variance (π/2 - 1)·s
+
+The report's level gives s. The reference is one more measurement, which fixes gain and phase.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,22 +14,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsi.feedback.loop.kalman import Belief, Expected
-from torchcsi.feedback.loop.report import Heard
-from torchcsi.tensors import abs2, energy
+from torchcsi.feedback.loop.kalman import ChannelBelief, Forecast
+from torchcsi.feedback.loop.report import LoopReport
+from torchcsi.tensors import abs2, energy, rows_where
 
-KEPT = 16  # slots, which are replayed when a user gets a new basis
-_UNHEARD = 1e12  # the noise of a report that was lost
+KEPT_SLOTS = 16  # whose reports are replayed when a UE gets a new prior
+_UNHEARD = 1e12  # the noise variance of a report that was lost
 
 
 class Measurements(NamedTuple):
-    """The last reports of B users. The methods change it in place.
+    """The last reports of B UEs. The methods change it in place.
 
     Attributes:
-        received: [B], how many since the user last started.
-        values: [B, slots, V + 1], oldest first and with the reference last in each.
+        received: [B], the number of reports since the UE last started afresh.
+        values: [B, slots, V + 1], the oldest slot first, and in each slot the reference last.
         variances: [B, slots, V + 1], of their noise.
-        noise: [B], that of one value on the air.
+        noise: [B], the running mean of the receiver's noise variance in one value.
     """
 
     received: Tensor
@@ -30,39 +38,64 @@ class Measurements(NamedTuple):
     noise: Tensor
 
     @classmethod
-    def none(cls, users: int, count: int) -> "Measurements":
-        values = torch.zeros(users, KEPT, count + 1, dtype=torch.complex64)
-        zeros = values.real.new_zeros(users)
-        return cls(zeros.long(), values, abs2(values) + _UNHEARD, zeros)
+    def none(cls, users: int, num_values: int, device: torch.device) -> "Measurements":
+        """Before any report."""
+        shape = (users, KEPT_SLOTS, num_values + 1)
+        return cls(
+            received=torch.zeros(users, dtype=torch.long, device=device),
+            values=torch.zeros(shape, dtype=torch.complex64, device=device),
+            variances=torch.full(shape, _UNHEARD, dtype=torch.float32, device=device),
+            noise=torch.zeros(users, dtype=torch.float32, device=device),
+        )
 
     @property
     def slots_in_use(self) -> list[int]:
-        """From the first in which any user was heard."""
+        """All slots from the first in which any UE was heard."""
         heard = (self.variances[..., 0] < _UNHEARD).any(0)
-        return heard.cummax(0).values.nonzero()[:, 0].tolist()
+        return rows_where(heard.cumsum(0) > 0).tolist()
 
-    def forget(self, rows: Tensor) -> None:
-        self.received[rows], self.variances[rows] = 0, _UNHEARD
+    def forget(self, users: Tensor) -> None:
+        """Drop the reports of the UEs with the indices `users`."""
+        self.received[users] = 0
+        self.variances[users] = _UNHEARD
 
-    def append(self, report: Heard, heard: Tensor, belief: Belief, expected: Expected) -> Tensor:
-        """Take in the reports of the users `heard` [B]; returns their level over that expected."""
-        spread = expected.covariance.diagonal(dim1=1, dim2=2).real.clamp(min=1e-9)
-        # The reference fixes the gain and the phase: the channel is taken to have unit power.
-        power = energy(belief.mean, 2) + belief.error
-        reference = (abs2(expected.mean[:, -1:]) + spread[:, -1:]) / power[:, None]
-        level = report.level[:, None] * reference
+    def append(
+        self, report: LoopReport, heard: Tensor, belief: ChannelBelief, forecast: Forecast
+    ) -> Tensor:
+        """Take in the reports of the UEs `heard` [B].
+
+        Returns:
+            The surprise [B]: the values' power over the power that `forecast` expects.
+        """
+        uncertainty = forecast.covariance.diagonal(dim1=1, dim2=2).real.clamp(min=1e-9)
+        of_values = uncertainty[:, :-1]
+        of_reference = uncertainty[:, -1:]
+
+        # A report has no scale, so the reference gets the power that a unit channel would give it.
+        channel_energy = energy(belief.mean, 2) + belief.error
+        reference_power = (abs2(forecast.mean[:, -1:]) + of_reference) / channel_energy[:, None]
+        value_power = report.level[:, None] * reference_power
+
         self.received.add_(heard)
-        self.noise.lerp_(report.noise * level[:, 0], heard / self.received.clamp(1, KEPT).float())
-        noise = self.noise[:, None].minimum(level)
-        variance = spread[:, :-1] + noise
-        surprise = level / variance.mean(1, keepdim=True)
-        # A sign stands for the value √(πs)/2 of a variance s, with a noise of (π/2 - 1)·s
-        # (Bussgang). Half of any unexpected power counts as noise too.
-        scaled = variance * surprise
-        values = [report.signs * (math.pi * scaled).sqrt() / 2, reference.sqrt() + 0j]
-        of_signs = noise + (math.pi / 2 - 1) * scaled + (scaled - variance).clamp(min=0) / 2
-        variances = torch.cat([of_signs, 2 * noise + spread[:, -1:]], 1)
-        newest = (torch.cat(values, 1), variances.where(heard[:, None], _UNHEARD))
-        for kept, new in zip((self.values, self.variances), newest, strict=True):
-            kept.copy_(torch.cat([kept[:, 1:], new[:, None]], 1))
+        weight = heard / self.received.clamp(1, KEPT_SLOTS).float()
+        self.noise.lerp_(report.noise * value_power[:, 0], weight)
+        noise = self.noise[:, None].minimum(value_power)
+
+        expected = of_values + noise
+        surprise = value_power / expected.mean(1, keepdim=True)
+        variance = expected * surprise
+        values = report.signs * (math.pi * variance).sqrt() / 2
+        # Half of any unexpected power counts as noise, since the model may not hold its cause.
+        unexpected = (variance - expected).clamp(min=0)
+        value_noise = noise + (math.pi / 2 - 1) * variance + unexpected / 2
+        reference_noise = 2 * noise + of_reference
+
+        variances = torch.cat([value_noise, reference_noise], 1)
+        _push(self.values, torch.cat([values, reference_power.sqrt().to(values.dtype)], 1))
+        _push(self.variances, variances.where(heard[:, None], _UNHEARD))
         return surprise[:, 0]
+
+
+def _push(history: Tensor, newest: Tensor) -> None:
+    """Drop the oldest slot of `history` [B, slots, ·] and add the `newest` [B, ·], in place."""
+    history.copy_(torch.cat([history[:, 1:], newest[:, None]], 1))

@@ -1,59 +1,72 @@
-"""What the station believes of a user before any report."""
+"""What the gNB believes of a UE's channel before any report. Every prior has unit energy."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchcsi.feedback.loop.kalman import Belief
-from torchcsi.feedback.loop.modes import Dopplers, in_modes
-from torchcsi.feedback.loop.space import Space
+from torchcsi.feedback.loop.kalman import ChannelBelief
+from torchcsi.feedback.loop.modes import Modes, PathDopplers, doppler_modes, plain_modes
+from torchcsi.feedback.loop.space import BeamDelaySpace
+from torchcsi.feedback.loop.tuning import TUNING
 from torchcsi.tensors import abs2
 
-_FIRST_DOPPLER = 0.2  # radians a slot: a walking user's at 2 GHz and 5 ms
-_DELAY_SPREAD = 0.15  # of the window of taps
 
-SPARE_POWER = 0.01
-"""In all beams of the strong taps, to bear an uncalibrated array; `scripts/fit_loop.py` fits it."""
+def uninformed(users: int, space: BeamDelaySpace) -> ChannelBelief:
+    """All power is in the residual: equal in every beam, with an exponential delay profile."""
+    polarisations = space.array.polarisations
+    taps = space.taps.float()
+    decay = (-taps / (TUNING.delay_spread * len(taps))).exp()
+    leakage = 0.3 / taps.square()
+    profile = decay.where(taps >= 0, leakage).repeat(users, 1, space.shape[0])
+    rest_power = profile / (polarisations * profile[0].sum())
 
-
-def uninformed(users: int, space: Space) -> Belief:
-    """No eigenvector is in use yet. The power falls with the delay, and leaks before delay 0."""
-    taps, panels = space.taps.float(), space.array.polarisations
-    falling = (-taps / (_DELAY_SPREAD * len(taps))).exp()
-    profile = falling.where(taps >= 0, 0.3 / taps.square()).repeat(users, 1, space.shape[0])
-    power = profile / (panels * profile[0].sum())
-    basis = torch.eye(power.shape[2], dtype=torch.complex64).roll(int(taps[0]), 0)
-    basis = basis[: space.eigenvectors].repeat(users, 1, 1)
-    strengths = power.new_full(basis.shape[:2], 1e-9)
-    modes = (basis, strengths, basis.new_zeros(users, 3, space.eigenvectors))
-    return Belief.prior(modes, power, power.new_full((users,), _FIRST_DOPPLER), panels)
+    # The basis has no power yet. Its vectors are single coefficients, from delay 0 on.
+    count = space.num_eigenvectors
+    first = len(taps) - space.num_causal_taps
+    places = (first + torch.arange(count, device=space.device)) % space.num_coefficients
+    basis = places[:, None] == torch.arange(space.num_coefficients, device=space.device)
+    basis = basis.to(torch.complex64).repeat(users, 1, 1)
+    modes = Modes(basis, taps.new_full((users, count), 1e-9), basis.new_zeros(users, 3, count))
+    doppler = taps.new_full((users,), TUNING.first_doppler)
+    return ChannelBelief.prior(modes, rest_power, doppler, polarisations)
 
 
 def from_waves(
     powers: Tensor,
-    spare: Tensor | None,
     doppler: Tensor,
-    space: Space,
-    of_waves: Sequence[Dopplers | None] = (),
-) -> Belief:
-    """For waves with `powers` [B, A, D] at any scale, and the Dopplers `of_waves` that are known.
+    space: BeamDelaySpace,
+    path_dopplers: Sequence[PathDopplers | None] | None = None,
+    spare: Tensor | None = None,
+) -> ChannelBelief:
+    """The prior of independent plane waves. The residual gets what the eigenvectors leave.
 
-    The second part gets what the eigenvectors leave, and a `spare` power [B, 1, C] if one is given.
+    Args:
+        powers: [B, A, D], of the waves, at any scale.
+        doppler: [B], the Doppler spread in radians per slot.
+        path_dopplers: of each UE, where they are known.
+        spare: [B, 1, C], more power for the residual. By default it is a little in every beam.
     """
-    panels = space.array.polarisations
-    powers = powers / (panels * powers.sum((1, 2), keepdim=True))
-    strengths, basis = map(torch.stack, zip(*map(space.eigenbasis, powers), strict=True))
+    polarisations = space.array.polarisations
+    powers = powers / (polarisations * powers.sum((1, 2), keepdim=True))
     variances = space.variances(powers)[:, None]
     if spare is None:
         by_tap = variances.unflatten(2, space.shape).mean(2)
-        spare = SPARE_POWER * by_tap.repeat(1, 1, space.shape[0])
-    left = (variances - strengths[:, None] @ abs2(basis)).clamp(min=0)
-    measured = basis.new_zeros(len(basis), 3, basis.shape[1])
-    for user, dopplers in enumerate(of_waves):
-        if dopplers is not None:
-            power = powers[user].flatten()[dopplers.places]
-            waves = space.wave_coefficients(dopplers.places) * power.sqrt()[:, None]
-            found = in_modes(basis[user], strengths[user], waves, dopplers)
-            basis[user], strengths[user], measured[user] = found
-    return Belief.prior((basis, strengths, measured), left + spare + 1e-9, doppler, panels)
+        spare = TUNING.spare_power * by_tap.repeat(1, 1, space.shape[0])
+
+    eigenbases = [space.eigenbasis(power) for power in powers]
+    values = torch.stack([eigenbasis.values for eigenbasis in eigenbases])
+    vectors = torch.stack([eigenbasis.vectors for eigenbasis in eigenbases])
+    left_over = (variances - values[:, None] @ abs2(vectors)).clamp(min=0)
+
+    by_user = []
+    for user, eigenbasis in enumerate(eigenbases):
+        dopplers = None if path_dopplers is None else path_dopplers[user]
+        if dopplers is None:
+            by_user.append(plain_modes(eigenbasis))
+            continue
+        amplitudes = powers[user].flatten()[dopplers.places].sqrt()
+        waves = space.wave_coefficients(dopplers.places) * amplitudes[:, None]
+        by_user.append(doppler_modes(eigenbasis, waves, dopplers))
+    modes = Modes(*(torch.stack(field) for field in zip(*by_user, strict=True)))
+    return ChannelBelief.prior(modes, left_over + spare + 1e-9, doppler, polarisations)

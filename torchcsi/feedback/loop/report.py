@@ -1,4 +1,17 @@
-"""The user's side of the closed loop: sums of its pilots, and their signs."""
+"""The UE's side of the closed loop, and the format of its pilots and its report.
+
+A slot's pilots are, in this order:
+
+    4 pilots for each of V values    their sum is the error of the gNB's prediction
+    8 reference pilots               their sum gives the UE its gain and phase
+    1 silent pilot                   it shows the noise
+
+The report holds, in this order:
+
+    2·V bits     the signs of the real and imaginary part of each value · conj(reference)
+    4 or 5 bits  the level: the values' mean power over the reference's, on a logarithmic scale
+    2 bits       the noise's power over the values'
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,20 +22,37 @@ from torch import Tensor
 from torchcsi.checks import require, require_range
 from torchcsi.tensors import abs2, peak
 
-PILOTS_A_VALUE, REFERENCE_PILOTS = 4, 8
+PILOTS_PER_VALUE = 4
+REFERENCE_PILOTS = 8
 
-_LEVEL_OCTAVES = (-15.0, 1.0)  # the range of the values' power over the reference's
-_NOISE_EDGES = (1 / 64, 1 / 12, 1 / 2)  # of a value's noise over the values' power
-_NOISE_SHARES = (1 / 128, 1 / 24, 1 / 4, 1.15)  # what each of the four cells stands for
+_LOWEST_LEVEL = -15.0  # as a power of two
+_LEVEL_OCTAVES = 16.0  # from there to the highest
+_NOISE_BITS = 2
+_NOISE_EDGES = (1 / 64, 1 / 12, 1 / 2)  # between the four cells of the noise
+_NOISE_SHARES = (1 / 128, 1 / 24, 1 / 4, 1.15)  # what each cell stands for
 
 
-class Heard(NamedTuple):
-    """A report as the station reads it.
+class PilotParts(NamedTuple):
+    """Something of each pilot, split by the pilots' job.
 
     Attributes:
-        signs: [..., values], each ±1 ± j.
+        values: with the axis of P pilots replaced by [V, 4].
+        reference: with it replaced by [8].
+        silent: with it replaced by [1].
+    """
+
+    values: Tensor
+    reference: Tensor
+    silent: Tensor
+
+
+class LoopReport(NamedTuple):
+    """A report as the gNB reads it.
+
+    Attributes:
+        signs: [..., V], each ±1 ± j.
         level: [...], the values' mean power over the reference's.
-        noise: [...], a value's noise over that mean power, from a single draw of it.
+        noise: [...], a value's noise over that mean power, from a single sample of the noise.
     """
 
     signs: Tensor
@@ -31,11 +61,8 @@ class Heard(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The pilots are each value's four, the reference's eight, and one that is silent.
-
-    The bits are two signs a value, the level in four or five, and the noise in two.
-    """
+class ReportFormat:
+    """The pilots and the fields of a report with a payload of `bits`."""
 
     bits: int
 
@@ -43,64 +70,77 @@ class Layout:
         require_range("the closed loop's bits", self.bits, 10, 1024)
 
     @property
-    def values(self) -> int:
+    def num_values(self) -> int:
+        """V."""
         return (self.bits - 6) // 2
 
     @property
-    def pilots(self) -> int:
-        return PILOTS_A_VALUE * self.values + REFERENCE_PILOTS + 1
-
-    def sums(self, pilots: Tensor, dim: int = -1) -> Tensor:
-        """Over each value's pilots on the axis `dim`, and last over the reference's."""
-        values, reference, _ = pilots.split(
-            [self.pilots - REFERENCE_PILOTS - 1, REFERENCE_PILOTS, 1], dim
-        )
-        values = values.unflatten(dim, (-1, PILOTS_A_VALUE)).sum(dim % pilots.ndim + 1)
-        return torch.cat([values, reference.sum(dim, keepdim=True)], dim)
-
-    def write(self, y: Tensor) -> Tensor:
-        sums = self.sums(y)
-        values, reference = sums[..., :-1], sums[..., -1:]
-        power = abs2(values).mean(-1, keepdim=True) + 1e-30
-        (low, high), cells = _LEVEL_OCTAVES, 2**self._level_bits
-        level = ((power / abs2(reference)).log2() - low) * (cells / (high - low))
-        noise = torch.bucketize(
-            PILOTS_A_VALUE * abs2(y[..., -1:]) / power, power.new_tensor(_NOISE_EDGES)
-        )
-        number = 4 * level.clamp(0, cells - 1).long() + noise
-        tail = number >> torch.arange(self._level_bits + 1, -1, -1, device=y.device) & 1
-        signs = torch.view_as_real(values * reference.conj()).flatten(-2) > 0
-        return torch.cat([signs, tail.bool()], -1).to(torch.uint8)
-
-    def read(self, bits: Tensor) -> Heard:
-        signs, tail = bits.tensor_split([2 * self.values], -1)
-        number = (
-            tail.long() << torch.arange(self._level_bits + 1, -1, -1, device=bits.device)
-        ).sum(-1)
-        (low, high), cells = _LEVEL_OCTAVES, 2**self._level_bits
-        level = (low + ((number // 4).float() + 0.5) * (high - low) / cells).exp2()
-        pairs = (2 * signs.float() - 1).unflatten(-1, (-1, 2)).contiguous()
-        return Heard(
-            torch.view_as_complex(pairs), level, level.new_tensor(_NOISE_SHARES)[number % 4]
-        )
+    def num_pilots(self) -> int:
+        """P."""
+        return PILOTS_PER_VALUE * self.num_values + REFERENCE_PILOTS + 1
 
     @property
-    def _level_bits(self) -> int:
-        return self.bits - 2 * self.values - 2
+    def level_bits(self) -> int:
+        """Four, or five if the payload is odd."""
+        return self.bits - 2 * self.num_values - _NOISE_BITS
+
+    def split(self, pilots: Tensor, axis: int = -1) -> PilotParts:
+        """The parts of a tensor whose `axis` has the P pilots."""
+        sizes = [PILOTS_PER_VALUE * self.num_values, REFERENCE_PILOTS, 1]
+        values, reference, silent = pilots.split(sizes, axis)
+        return PilotParts(values.unflatten(axis, (-1, PILOTS_PER_VALUE)), reference, silent)
+
+    def write(self, y: Tensor) -> Tensor:
+        """The report [..., bits] of received pilots `y` [..., P]."""
+        parts = self.split(y)
+        values = parts.values.sum(-1)
+        reference = parts.reference.sum(-1, keepdim=True)
+        signs = torch.view_as_real(values * reference.conj()).flatten(-2) > 0
+
+        power = abs2(values).mean(-1, keepdim=True) + 1e-30
+        cells = 2**self.level_bits
+        octaves = (power / abs2(reference)).log2() - _LOWEST_LEVEL
+        level_cell = (octaves * (cells / _LEVEL_OCTAVES)).clamp(0, cells - 1).long()
+        noise_share = PILOTS_PER_VALUE * abs2(parts.silent) / power
+        noise_cell = torch.bucketize(noise_share, power.new_tensor(_NOISE_EDGES))
+        fields = [signs, _to_bits(level_cell, self.level_bits), _to_bits(noise_cell, _NOISE_BITS)]
+        return torch.cat(fields, -1).to(torch.uint8)
+
+    def read(self, report: Tensor) -> LoopReport:
+        """The fields of a `report` [..., bits]."""
+        sizes = [2 * self.num_values, self.level_bits, _NOISE_BITS]
+        sign_bits, level_bits, noise_bits = report.split(sizes, -1)
+        pairs = (2 * sign_bits.float() - 1).unflatten(-1, (-1, 2))
+        signs = torch.view_as_complex(pairs.contiguous())
+        cell_width = _LEVEL_OCTAVES / 2**self.level_bits
+        level = (_LOWEST_LEVEL + (_to_number(level_bits).float() + 0.5) * cell_width).exp2()
+        noise = level.new_tensor(_NOISE_SHARES)[_to_number(noise_bits)]
+        return LoopReport(signs, level, noise)
 
 
 @torch.no_grad()
 def loop_report(y: Tensor, bits: int = 62) -> Tensor:
-    """A user's report in the closed loop: received pilots [..., P] to zeros and ones [..., bits].
+    """A UE's report in the closed loop: received pilots [..., P] to zeros and ones [..., bits].
 
-    It keeps no state and needs no beam. It sums the pilots in fours, turns the sums by the phase
-    of a reference, and sends their signs and level. No gain or phase of y changes it.
+    The UE keeps no state and needs to know no beam. It sums the pilots in fours, turns the sums by
+    the phase of a reference, and sends their signs and level. No gain or phase of y changes it.
     """
-    layout = Layout(bits)
+    report_format = ReportFormat(bits)
     require(
-        isinstance(y, Tensor) and y.is_complex() and y.shape[-1:] == (layout.pilots,),
-        f"for {bits} bits, y must be a complex tensor [..., {layout.pilots} pilots]",
+        isinstance(y, Tensor) and y.is_complex() and y.shape[-1:] == (report_format.num_pilots,),
+        f"for {bits} bits, y must be a complex tensor [..., {report_format.num_pilots} pilots]",
     )
     scale = peak(y)[..., None]
     require(scale.isfinite().all(), "y holds NaN or infinity")
-    return layout.write(y / scale.where(scale > 0, 1))
+    return report_format.write(y / scale.where(scale > 0, 1))
+
+
+def _to_bits(number: Tensor, width: int) -> Tensor:
+    """A `number` [..., 1] as [..., width] bits, the highest first."""
+    shifts = torch.arange(width - 1, -1, -1, device=number.device)
+    return ((number >> shifts) & 1).bool()
+
+
+def _to_number(bits: Tensor) -> Tensor:
+    shifts = torch.arange(bits.shape[-1] - 1, -1, -1, device=bits.device)
+    return (bits.long() << shifts).sum(-1)

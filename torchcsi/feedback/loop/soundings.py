@@ -1,33 +1,113 @@
-"""What the station gathers from a user's soundings: where its waves lie, and how fast they turn."""
+"""What the gNB gathers from a UE's soundings: where its waves lie, and how fast they turn.
+
+The uplink has the downlink's angles and delays but other phases, so it gives only statistics.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcsi.estimators.uplink import sounding_noise, wave_powers
-from torchcsi.feedback.loop.modes import Dopplers
-from torchcsi.feedback.loop.space import Space
+from torchcsi.checks import require
+from torchcsi.estimators.offgrid.grid import FINE
+from torchcsi.estimators.uplink import (
+    checked_sounding,
+    sounding_noise,
+    sounding_period,
+    wave_powers,
+)
+from torchcsi.feedback.loop.modes import PathDopplers, pulse_pair
+from torchcsi.feedback.loop.space import BeamDelaySpace, PlaneWaves
+from torchcsi.feedback.loop.tuning import TUNING
 from torchcsi.tensors import abs2, energy, rows_where
 
 _LAGS = 8  # slots over which soundings are compared
-_FORGETTING = 0.97  # the weight of a sounding against the next
-_STRONGEST = 48  # beams and taps that are compared
-_MEASURED = 512  # waves whose own Doppler is measured
-_AUDIBLE = 40.0  # times the noise in one wave; with less, the loop does better without an uplink
-_FADING = 6.0  # times its mean power, which a wave seldom reaches
-_OTHER_RAYS = 0.25  # share of a sounding in waves beyond that, from which the rays have changed
+_COMPARED_COEFFICIENTS = 48  # the strongest beams and taps, which give the Doppler spread
+_MEASURED_WAVES = 512  # the strongest waves, which each get a Doppler shift
+
+
+class SoundingComb(NamedTuple):
+    """Where the UEs sound.
+
+    Attributes:
+        subcarriers: [tones], at the downlink's spacing.
+        carrier_ratio: the uplink's carrier frequency over the downlink's.
+        waves: the plane waves on those tones.
+    """
+
+    subcarriers: Tensor
+    carrier_ratio: float
+    waves: PlaneWaves
+
+
+class SoundingReader:
+    """Checks soundings, and keeps their comb for as long as it stays the same."""
+
+    def __init__(self, space: BeamDelaySpace) -> None:
+        self._space = space
+        self._comb: SoundingComb | None = None
+
+    def read(
+        self, uplink: Tensor, subcarriers: Tensor, carrier_ratio: float
+    ) -> tuple[Tensor, SoundingComb]:
+        """The `uplink` [B, M, tones] at a safe scale, and its comb."""
+        space = self._space
+        uplink, subcarriers = checked_sounding(
+            uplink, subcarriers, carrier_ratio, space.array.num_ports, space.num_subcarriers
+        )
+        comb = self._comb
+        if (
+            comb is None
+            or comb.carrier_ratio != carrier_ratio
+            or not torch.equal(comb.subcarriers, subcarriers)
+        ):
+            require(
+                sounding_period(subcarriers, space.num_subcarriers) >= len(space.taps),
+                f"the uplink's tones are too far apart to tell {len(space.taps)} taps apart; "
+                "sound on a denser comb",
+            )
+            waves = space.plane_waves(subcarriers, carrier_ratio)
+            comb = SoundingComb(subcarriers.clone(), carrier_ratio, waves)
+            self._comb = comb
+        return uplink, comb
+
+
+class Sounding(NamedTuple):
+    """One slot's sounding of B UEs, each scaled to unit power.
+
+    Attributes:
+        periodogram: [B, A, D], the power along each plane wave.
+        coefficients: [B, Q, C], in beams and taps.
+        noise: [B], the noise's variance in either.
+    """
+
+    periodogram: Tensor
+    coefficients: Tensor
+    noise: Tensor
+
+    @classmethod
+    def of(cls, uplink: Tensor, comb: SoundingComb, space: BeamDelaySpace) -> "Sounding":
+        """From the `uplink` [B, M, tones] of UEs that did sound."""
+        uplink = uplink / abs2(uplink).mean((1, 2), keepdim=True).sqrt()
+        noise = sounding_noise(uplink, comb.subcarriers, space.num_subcarriers)[0]
+        by_delay = space.by_polarisation(uplink @ comb.waves.ramps.conj(), 1)
+        periodogram = abs2(comb.waves.steering.mH @ by_delay).mean(1)
+        coefficients = (space.beams.mH @ by_delay[..., ::FINE]).flatten(2)
+        return cls(periodogram, coefficients, noise)
 
 
 class Soundings(NamedTuple):
-    """Of B users, each sounding scaled to unit power.
+    """The statistics of B UEs' soundings. Sums forget exponentially.
 
     Attributes:
-        received: [B], how many since the user's rays last changed.
-        periodogram: [B, A, D], a weighted sum; `noise` [B] is the same sum of the noise's.
-        recent: [B, lags, Q, C], the last slots' beams and taps, newest first; zeros if not sounded.
-        recent_noise: [B, lags].
-        correlation: [B, lags], weighted sums of its magnitude; `weight` is the weights' sum.
+        received: [B], the number of soundings since the UE's rays last changed.
+        periodogram: [B, A, D], the sum of the periodograms.
+        noise: [B], the sum of the noise's variances.
+        recent: [B, lags + 1, Q, C], the last slots' coefficients, newest first. A slot without a
+            sounding has zeros.
+        recent_noise: [B, lags + 1], their noise's variance.
+        correlation: [B, lags], the sum of the correlation's magnitudes at lags 1, 2 and so on.
+        weight: [B, lags], the sum of their weights.
     """
 
     received: Tensor
@@ -39,98 +119,109 @@ class Soundings(NamedTuple):
     weight: Tensor
 
     @classmethod
-    def none(cls, users: int, space: Space) -> "Soundings":
-        recent = torch.zeros(
-            users,
-            _LAGS + 1,
-            space.array.polarisations,
-            space.shape[0] * space.shape[1],
-            dtype=torch.complex64,
-        )
-        periodogram, lags = (
-            space.in_waves(recent[:, 0]),
-            torch.zeros(users, _LAGS, dtype=torch.float32),
-        )
-        count = torch.zeros(users, dtype=torch.long)
+    def none(cls, users: int, space: BeamDelaySpace) -> "Soundings":
+        """Before any sounding."""
+
+        def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+            return torch.zeros(users, *shape, dtype=dtype, device=space.device)
+
+        waves = space.downlink_waves
+        coefficients = (space.array.polarisations, space.num_coefficients)
         return cls(
-            count, periodogram, count.float(), recent, abs2(recent[:, :, 0, 0]), lags, lags.clone()
+            received=zeros(dtype=torch.long),
+            periodogram=zeros(waves.steering.shape[1], waves.ramps.shape[1]),
+            noise=zeros(),
+            recent=zeros(_LAGS + 1, *coefficients, dtype=torch.complex64),
+            recent_noise=zeros(_LAGS + 1),
+            correlation=zeros(_LAGS),
+            weight=zeros(_LAGS),
         )
+
+    @property
+    def show_doppler(self) -> Tensor:
+        """[B]: whether two soundings were near enough in time to be compared."""
+        return self.weight.any(1)
 
     def a_slot_later(self) -> "Soundings":
-        recent = torch.cat([0 * self.recent[:, :1], self.recent[:, :-1]], 1)
+        """With room for the next slot's sounding."""
+        empty = torch.zeros_like(self.recent[:, :1])
+        recent = torch.cat([empty, self.recent[:, :-1]], 1)
         return self._replace(recent=recent, recent_noise=self.recent_noise.roll(1, 1))
 
-    def added(
-        self, uplink: Tensor, subcarriers: Tensor, geometry: tuple[Tensor, Tensor], space: Space
-    ) -> tuple["Soundings", Tensor, Tensor]:
-        """With this slot's `uplink` [B, M, tones]; whose rays [B] changed, and who [B] is audible.
+    def rays_changed(self, sounding: Sounding) -> Tensor:
+        """[B]: whether much of a `sounding` lies in waves that fading cannot have made so strong.
 
-        `geometry` has the waves' steering and ramps on the uplink.
+        It is false for a UE's first sounding.
         """
-        uplink = uplink / abs2(uplink).mean((1, 2), keepdim=True).sqrt()
-        (steering, ramps), noise = geometry, sounding_noise(uplink, subcarriers, space.size)[0]
-        by_delay = uplink @ ramps.conj()
-        periodogram = abs2(steering.mH @ by_delay.unflatten(1, (-1, len(steering)))).mean(1)
-        excess = (periodogram - 4 * noise[:, None, None]).clamp(min=0)
-        usual = (
-            self.periodogram * (1 - _FORGETTING) / (1 - _FORGETTING**self.received)[:, None, None]
-        )
-        strange = (excess * (periodogram > _FADING * usual)).sum((1, 2))
-        changed = strange > _OTHER_RAYS * excess.sum((1, 2))
-        kept = _FORGETTING * ~changed
+        forgetting = TUNING.sounding_forgetting
+        total_weight = (1 - forgetting**self.received)[:, None, None]
+        usual = self.periodogram * (1 - forgetting) / total_weight
+        signal = (sounding.periodogram - 4 * sounding.noise[:, None, None]).clamp(min=0)
+        is_new = sounding.periodogram > TUNING.fading_peak * usual
+        return (signal * is_new).sum((1, 2)) > TUNING.new_ray_share * signal.sum((1, 2))
 
-        whole_taps = by_delay[..., :: by_delay.shape[2] // len(space.taps)]
-        newest = (space.beams.mH @ whole_taps.unflatten(1, (-1, len(space.beams)))).flatten(2)
-        recent = torch.cat([newest[:, None], self.recent[:, 1:] * ~changed[:, None, None, None]], 1)
-        recent_noise = torch.cat([noise[:, None], self.recent_noise[:, 1:]], 1)
-        places = abs2(recent).sum((1, 2)).topk(min(_STRONGEST, newest.shape[2])).indices
-        strong = recent.take_along_dim(places[:, None, None], 3).flatten(2)
-        signal = (energy(strong) - strong.shape[2] * recent_noise).clamp(min=0)
+    def added(self, sounding: Sounding, changed: Tensor) -> "Soundings":
+        """With this slot's `sounding`. The UEs whose rays `changed` [B] forget all earlier ones."""
+        kept = TUNING.sounding_forgetting * ~changed
+        earlier = self.recent[:, 1:] * ~changed[:, None, None, None]
+        recent = torch.cat([sounding.coefficients[:, None], earlier], 1)
+        recent_noise = torch.cat([sounding.noise[:, None], self.recent_noise[:, 1:]], 1)
+
+        count = min(_COMPARED_COEFFICIENTS, recent.shape[3])
+        places = abs2(recent).sum((1, 2)).topk(count).indices
+        strongest = recent.take_along_dim(places[:, None, None], 3).flatten(2)
+        signal = (energy(strongest) - strongest.shape[2] * recent_noise).clamp(min=0)
         scale = (signal[:, 1:] * signal[:, :1]).sqrt()
-        # The magnitude leaves out the turn that all paths share, which the reference removes too.
-        correlation = torch.linalg.vecdot(strong[:, 1:], strong[:, :1]).abs() / scale.clamp(
-            min=1e-9
+        compared = scale > 0
+        # The magnitude leaves out the rotation that all paths share, which the UE removes too.
+        product = torch.linalg.vecdot(strongest[:, 1:], strongest[:, :1]).abs()
+        correlation = product / scale.clamp(min=1e-9)
+        return Soundings(
+            received=self.received * ~changed + 1,
+            periodogram=kept[:, None, None] * self.periodogram + sounding.periodogram,
+            noise=kept * self.noise + sounding.noise,
+            recent=recent,
+            recent_noise=recent_noise,
+            correlation=kept[:, None] * self.correlation + correlation * compared,
+            weight=kept[:, None] * self.weight + compared,
         )
-        found = Soundings(
-            self.received * ~changed + 1,
-            kept[:, None, None] * self.periodogram + periodogram,
-            kept * self.noise + noise,
-            recent,
-            recent_noise,
-            kept[:, None] * self.correlation + correlation * (scale > 0),
-            kept[:, None] * self.weight + (scale > 0),
-        )
-        # Only a first sounding must prove itself, since gaps would hide the Doppler.
-        audible = (found.received > 1) | (periodogram.amax((1, 2)) > _AUDIBLE * noise)
-        return found, changed, audible
 
-    def doppler(self) -> Tensor:
-        """[B], on the uplink in radians a slot: that for which |J0| fits the correlations best."""
-        tries, lags = torch.logspace(-2, 0.38, 96, dtype=torch.float32), torch.arange(1, _LAGS + 1)
-        model = torch.special.bessel_j0(tries[:, None] * lags).abs()
+    def doppler_spread(self) -> Tensor:
+        """The uplink's ω [B] in radians per slot: a least-squares fit of |J0(ω·lag)|."""
+        device = self.weight.device
+        candidates = torch.logspace(-2, 0.38, 96, dtype=torch.float32, device=device)
+        lags = torch.arange(1, _LAGS + 1, device=device)
+        jakes = torch.special.bessel_j0(candidates[:, None] * lags).abs()
         found = self.correlation / self.weight.clamp(min=1e-9)
-        # Beyond its main lobe, a few paths do not follow J0.
-        counts = (found > 0.7) | (self.weight == 0)
-        counts = torch.cat([torch.ones_like(counts[:, :1]), counts[:, :-1]], 1).cumprod(1)
-        weights = self.weight * counts / lags**2
-        return tries[((found[:, None] - model).square() * weights[:, None]).sum(2).argmin(1)]
 
-    def of_waves(
-        self, powers: Tensor, geometry: tuple[Tensor, Tensor], carrier_ratio: float, space: Space
-    ) -> list[Dopplers | None]:
-        """Of each user's strongest `powers` [B, A, D], if twice it sounded in two slots running."""
-        found: list[Dopplers | None] = []
+        # A few paths do not follow J0 beyond its main lobe, so the fit ends at the first low lag.
+        is_high = (found > 0.7) | (self.weight == 0)
+        follows_high = torch.cat([torch.ones_like(is_high[:, :1]), is_high[:, :-1]], 1)
+        weights = self.weight * follows_high.cumprod(1) / lags**2
+        misfit = ((found[:, None] - jakes).square() * weights[:, None]).sum(2)
+        return candidates[misfit.argmin(1)]
+
+    def wave_powers(self, comb: SoundingComb) -> Tensor:
+        """The waves' powers [B, A, D], by a deconvolution of the periodogram."""
+        noise = self.noise.clamp(min=1e-9)
+        return wave_powers(self.periodogram, noise, comb.waves.steering, comb.waves.ramps)
+
+    def path_dopplers(
+        self, powers: Tensor, comb: SoundingComb, space: BeamDelaySpace
+    ) -> list[PathDopplers | None]:
+        """Of the waves with the greatest `powers` [B, A, D], for each UE.
+
+        It is None unless the UE has twice sounded in two consecutive slots.
+        """
+        found: list[PathDopplers | None] = []
         for power, recent, noise in zip(powers, self.recent, self.recent_noise, strict=True):
             sounded = recent.flatten(1).any(1)
-            if len(slots := rows_where(sounded[:-1] & sounded[1:])) < 2:
+            slots = rows_where(sounded[:-1] & sounded[1:])
+            if len(slots) < 2:
                 found.append(None)
                 continue
-            places = power.flatten().topk(min(_MEASURED, power.numel())).indices
-            gains = recent @ space.wave_coefficients(places, geometry).mH
+            places = power.flatten().topk(min(_MEASURED_WAVES, power.numel())).indices
+            gains = recent @ space.wave_coefficients(places, comb.waves).mH
             pairs = torch.stack([gains[slots], gains[slots + 1]], 1)
-            found.append(Dopplers.of(places, pairs, noise[slots].mean(), carrier_ratio))
+            found.append(pulse_pair(places, pairs, noise[slots].mean(), comb.carrier_ratio))
         return found
-
-    def powers(self, geometry: tuple[Tensor, Tensor]) -> Tensor:
-        """Of the waves, [B, A, D]."""
-        return wave_powers(self.periodogram, self.noise, *geometry)

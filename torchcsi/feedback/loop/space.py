@@ -1,4 +1,14 @@
-"""The station's coordinates for a channel: DFT beams and a window of taps, on each polarisation."""
+"""The gNB's coordinates for a channel: DFT beams and a window of taps, on each polarisation.
+
+    H[q, m, k] = √(M·N) · Σ_b Σ_l beams[m, b] · x[q, b, l] · ramps[k, l]
+
+Here m is an element of polarisation q, k a subcarrier, b a beam and l a tap. Beams and ramps are
+orthonormal, so the coefficients x have unit energy where the response H has unit mean power.
+
+Priors are stated on a grid of plane waves that is three times as fine in angle and in delay.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -6,87 +16,150 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray
 from torchcsi.estimators.offgrid.grid import FINE
 from torchcsi.estimators.uplink import WaveGrid
+from torchcsi.feedback.loop.tuning import TUNING
 from torchcsi.tensors import abs2, complex_normal, seeded
 
-# Of a polarisation, with their full covariance. More help only fast users, and cost time.
-EIGENVECTORS = 48
-
-_EARLY = 8  # taps before delay 0
-_BAND_SHARE = 0.1  # of the taps after it; UMa's users reach about 9%
+_EARLY_TAPS = 8  # before delay 0, into which a path between two taps leaks
+_LATE_TAPS_SHARE = 0.1  # of N, after delay 0; UMa's delays reach about 9%
+_SUBSPACE_ITERATIONS = 2
 
 
-class Space:
-    """Coefficients are [..., Q polarisations, C], with C = beams·taps, and sum to a unit power."""
+class PlaneWaves(NamedTuple):
+    """The grid's plane waves as one link sees them. Each column has unit norm.
 
-    def __init__(self, array: AntennaArray, size: int) -> None:
-        self.array, self.size = array, size
-        early = min(_EARLY, size // 8)
-        self.taps = torch.arange(-early, min(max(16, round(_BAND_SHARE * size)), size - early))
-        band = WaveGrid(array, size, self.taps, 1)
-        self.beams, self._ramps = band.steering(1.0), band.ramps(torch.arange(size))
-        fine = self.taps[0] + torch.arange(FINE * len(self.taps)) / FINE
-        self.waves = WaveGrid(array, size, fine, FINE)
-        self._wave_beams = self.beams.mH @ self.waves.steering(1.0)
-        self._wave_taps = self._ramps.mH @ self.waves.ramps(torch.arange(size))
+    Attributes:
+        steering: [elements, A angles].
+        ramps: [subcarriers, D delays].
+    """
+
+    steering: Tensor
+    ramps: Tensor
+
+
+class Eigenbasis(NamedTuple):
+    """The leading eigenvalues [K] and eigenvectors [K, C] of a covariance, strongest first."""
+
+    values: Tensor
+    vectors: Tensor
+
+
+class BeamDelaySpace:
+    """Converts between responses, coefficients [..., Q, C] and plane waves [..., A, D].
+
+    Attributes:
+        taps: [L], the window's delays in samples.
+        beams: [elements, beams].
+        shape: the numbers of beams and of taps, whose product is C.
+        num_eigenvectors: K.
+    """
+
+    def __init__(
+        self, array: AntennaArray, num_subcarriers: int, device: torch.device | str = "cpu"
+    ) -> None:
+        self.array = array
+        self.num_subcarriers = num_subcarriers
+        self.device = torch.device(device)
+        early = min(_EARLY_TAPS, num_subcarriers // 8)
+        late = max(16, round(_LATE_TAPS_SHARE * num_subcarriers))
+        late = min(late, num_subcarriers - early)
+        self.taps = torch.arange(-early, late, device=device)
+        self.num_causal_taps = late
+
+        band = torch.arange(num_subcarriers, device=device)
+        coarse_grid = WaveGrid(array, num_subcarriers, self.taps, 1)
+        self.beams = coarse_grid.steering(1.0)
+        self._ramps = coarse_grid.ramps(band)
+        self._gain = (array.num_ports * num_subcarriers) ** 0.5
         self.shape = (len(self.beams), len(self.taps))
-        self.eigenvectors = min(EIGENVECTORS, self.shape[0] * self.shape[1])
-        self._gain = (array.num_ports * size) ** 0.5  # so that the mean |H|² is that power
+        self.num_coefficients = len(self.beams) * len(self.taps)
+        self.num_eigenvectors = min(TUNING.eigenvectors, self.num_coefficients)
+
+        fine_delays = torch.arange(FINE * len(self.taps), device=device) / FINE - early
+        self._fine_grid = WaveGrid(array, num_subcarriers, fine_delays, FINE)
+        self.downlink_waves = self.plane_waves(band, 1.0)
+        self._wave_beams = self.beams.mH @ self.downlink_waves.steering
+        self._wave_taps = self._ramps.mH @ self.downlink_waves.ramps
+
+    def plane_waves(self, subcarriers: Tensor, carrier_ratio: float) -> PlaneWaves:
+        """The waves on `subcarriers` [n], at `carrier_ratio` times the downlink's carrier."""
+        steering = self._fine_grid.steering(carrier_ratio)
+        return PlaneWaves(steering, self._fine_grid.ramps(subcarriers))
+
+    def by_polarisation(self, values: Tensor, axis: int) -> Tensor:
+        """`values` with its `axis` of M ports split into [Q, elements]."""
+        return values.unflatten(axis, (-1, len(self.beams)))
 
     def response(self, coefficients: Tensor, subcarriers: Tensor | slice = slice(None)) -> Tensor:
-        """[..., M, n] on `subcarriers` [n], or on those [V, n] of each of [..., V, Q, C]."""
-        ports = (self.beams @ coefficients.unflatten(-1, self.shape)).flatten(-3, -2)
-        return ports @ (self._gain * self._ramps[subcarriers]).mT
+        """The response [..., M, n] of `coefficients` [..., Q, C] on `subcarriers` [n].
+
+        Coefficients [..., V, Q, C] may each have their own subcarriers [V, n].
+        """
+        by_element = self.beams @ coefficients.unflatten(-1, self.shape)
+        by_port = by_element.flatten(-3, -2)
+        return by_port @ (self._gain * self._ramps[subcarriers]).mT
 
     def coefficients(self, response: Tensor) -> Tensor:
-        """Those nearest to a response [..., M, N]."""
-        taps = (response @ self._ramps.conj() / self._gain).unflatten(-2, (-1, len(self.beams)))
-        return (self.beams.mH @ taps).flatten(-2)
+        """The coefficients [..., Q, C] that are nearest to a `response` [..., M, N]."""
+        by_tap = response @ self._ramps.conj() / self._gain
+        by_beam = self.beams.mH @ self.by_polarisation(by_tap, -2)
+        return by_beam.flatten(-2)
 
-    def functionals(self, symbols: Tensor, subcarriers: Tensor) -> Tensor:
-        """What a sum of pilots takes of each coefficient: [..., n, M] on [·, n] to [..., Q, C]."""
-        beams = (symbols.unflatten(-1, (-1, len(self.beams))) @ self.beams).flatten(-2)
-        taken = beams.mT @ (self._gain * self._ramps[subcarriers])
-        return taken.unflatten(-2, (-1, len(self.beams))).flatten(-2)
+    def measurement_rows(self, symbols: Tensor, subcarriers: Tensor) -> Tensor:
+        """The row f [..., Q, C] for which n received pilots sum to Σ f·x.
 
-    def in_waves(self, coefficients: Tensor) -> Tensor:
-        """The periodogram [B, A, D] of [B, Q, C]."""
-        return abs2(
-            self._wave_beams.mH @ (coefficients.unflatten(-1, self.shape) @ self._wave_taps.conj())
-        ).mean(1)
+        Args:
+            symbols: [..., n, M], the pilots.
+            subcarriers: [..., n], where they lie.
+        """
+        by_beam = (self.by_polarisation(symbols, -1) @ self.beams).flatten(-2)
+        by_tap = by_beam.mT @ (self._gain * self._ramps[subcarriers])
+        return self.by_polarisation(by_tap, -2).flatten(-2)
 
-    def wave_coefficients(
-        self, places: Tensor, geometry: tuple[Tensor, Tensor] | None = None
-    ) -> Tensor:
-        """[W, C], of the waves at `places` [W] in [A, D]; with its `geometry`, on the uplink."""
-        beams, taps = self._wave_beams, self._wave_taps
-        if geometry is not None:
-            steering, ramps = geometry
-            whole_taps = torch.linalg.pinv(ramps[:, ::FINE], rtol=1e-2)
-            beams, taps = self.beams.mH @ steering, whole_taps @ ramps
-        angle, delay = torch.unravel_index(places, (beams.shape[1], taps.shape[1]))
+    def periodogram(self, coefficients: Tensor) -> Tensor:
+        """The power [B, A, D] that `coefficients` [B, Q, C] show along each plane wave."""
+        by_delay = coefficients.unflatten(-1, self.shape) @ self._wave_taps.conj()
+        return abs2(self._wave_beams.mH @ by_delay).mean(1)
+
+    def wave_coefficients(self, places: Tensor, uplink: PlaneWaves | None = None) -> Tensor:
+        """The coefficients [W, C] of the waves at `places` [W] on the flattened grid.
+
+        They are the downlink's, or those that a sounding has if `uplink` is given.
+        """
+        beams = self._wave_beams
+        taps = self._wave_taps
+        if uplink is not None:
+            beams = self.beams.mH @ uplink.steering
+            whole_taps = uplink.ramps[:, ::FINE]
+            taps = torch.linalg.pinv(whole_taps, rtol=1e-2) @ uplink.ramps
+        angle = places // taps.shape[1]
+        delay = places % taps.shape[1]
         return (beams.T[angle, :, None] * taps.T[delay, None]).flatten(1)
 
     def variances(self, powers: Tensor) -> Tensor:
-        """The coefficients' [B, C], for waves with `powers` [B, A, D]."""
+        """The coefficients' variances [B, C], for independent waves with `powers` [B, A, D]."""
         return (abs2(self._wave_beams) @ powers @ abs2(self._wave_taps).T).flatten(1)
 
-    def eigenbasis(self, powers: Tensor) -> tuple[Tensor, Tensor]:
-        """The leading eigenvalues [K] and eigenvectors [K, C] of waves with `powers` [A, D].
+    def eigenbasis(self, powers: Tensor) -> Eigenbasis:
+        """Of the covariance Σ γ·w·wᴴ of independent waves w with `powers` γ [A, D].
 
-        They are found by subspace iteration, since the covariance itself is large.
+        The covariance is too large to form, so this is randomised subspace iteration with a
+        Rayleigh-Ritz step at the end. The random start is the same in every call.
         """
-        beams, taps = self._wave_beams, self._wave_taps
-        by_delay = (beams * powers.T[:, None]) @ beams.mH
+        beams = self._wave_beams
+        taps = self._wave_taps
+        beam_covariances = (beams * powers.T[:, None]) @ beams.mH  # [D, beams, beams]
 
         def times_covariance(vectors: Tensor) -> Tensor:
-            waves = (vectors.unflatten(1, self.shape) @ taps.conj()).permute(2, 1, 0)
-            return ((by_delay @ waves).permute(2, 1, 0) @ taps.T).flatten(1)
+            by_delay = vectors.unflatten(1, self.shape) @ taps.conj()
+            weighted = beam_covariances @ by_delay.permute(2, 1, 0)
+            return (weighted.permute(2, 1, 0) @ taps.T).flatten(1)
 
-        count = min(self.eigenvectors * 5 // 4, self.shape[0] * self.shape[1])
-        vectors = complex_normal((count, self.shape[0] * self.shape[1]), seeded(0))
+        count = min(self.num_eigenvectors * 5 // 4, self.num_coefficients)
+        vectors = complex_normal((count, self.num_coefficients), seeded(0)).to(self.device)
         vectors = vectors * self.variances(powers[None]).sqrt()
-        for _ in range(2):
+        for _ in range(_SUBSPACE_ITERATIONS):
             vectors = torch.linalg.qr(times_covariance(vectors).T).Q.T
-        values, turns = torch.linalg.eigh(vectors.conj() @ times_covariance(vectors).T)
-        kept = slice(-self.eigenvectors, None)
-        return values[kept].flip(0).clamp(min=1e-9), turns[:, kept].flip(1).T @ vectors
+        values, rotation = torch.linalg.eigh(vectors.conj() @ times_covariance(vectors).T)
+        values = values[-self.num_eigenvectors :].flip(0)
+        rotation = rotation[:, -self.num_eigenvectors :].flip(1)
+        return Eigenbasis(values.clamp(min=1e-9), rotation.T @ vectors)

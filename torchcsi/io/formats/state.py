@@ -12,7 +12,7 @@ from torchcsi.checks import require
 from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.state import AngleDelayState, Belief
 from torchcsi.estimators.tracking.state import Learned, TrackerState
-from torchcsi.feedback.loop.station import LoopState
+from torchcsi.feedback.loop.state import LoopState
 from torchcsi.io.containers.arrays import ArrayFile
 
 FORMAT_VERSION = 1
@@ -41,7 +41,7 @@ def load_tracker_state(path: str | Path, device: torch.device | str = "cpu") -> 
     file = ArrayFile(path)
     file.require_version("tracker state", FORMAT_VERSION)
     if "loop.sizes" in file:
-        return _from_paths(LoopState, "loop", file)
+        return _from_paths(LoopState, "loop", file).copy_to(torch.device(device))
     if "pilot_level" in file:
         return _angle_delay_state(file, device)
     saved = {name: torch.from_numpy(file[name].read()).to(device) for name in TrackerState._fields}
