@@ -28,6 +28,14 @@ class Usual(tuple[Any, ...]):
     """A default that adapts to the other options. The same values, when typed, are kept as is."""
 
 
+class UsualInt(int):
+    """The same for a whole number."""
+
+
+class UsualFloat(float):
+    """The same for a real number."""
+
+
 def field_names(*kinds: Any) -> list[str]:
     """The fields of the given records."""
     return [field.name for kind in kinds for field in dataclasses.fields(kind)]
@@ -177,7 +185,7 @@ def _converted_number(value: Any, annotation: type) -> Any:
     if annotation is bool or not isinstance(value, Real):
         raise _Mismatch
     if annotation is float:
-        return value if isinstance(value, int) else float(value)
+        return value if isinstance(value, int | UsualFloat) else float(value)
     if value % 1 != 0:
         raise _Mismatch
     return value if isinstance(value, int) else int(float(value))

@@ -1,11 +1,13 @@
 """A source of channels together with its band and array."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray, as_array, fitting_array
+from torchcsi.channels.deployments import DEPLOYMENTS
 from torchcsi.channels.markov import MarkovChannel
 from torchcsi.channels.options import (
     BLOCK,
@@ -18,6 +20,9 @@ from torchcsi.channels.options import (
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.channels.source import Channels, ChannelSource, MarkovSource, Store, StoredSource
 from torchcsi.checks import InputError, require_range, require_sizes
+from torchcsi.options import Usual, UsualFloat, UsualInt
+
+_NAMES = {"uma": "UMa", "umi": "UMi", "rma": "RMa", "inh": "InH"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,8 @@ class Scenario:
         notes: how a file was read, where that was not spelled out.
         spacing: the subcarriers that each of the N values stands for.
         holds_directions: whether each value is a subband's direction, and no channel.
+        report_delay: the seconds from a CSI-RS to the use of its report, if the channels come
+            from a network that prescribes it. Their draws then have `later`.
     """
 
     name: str
@@ -43,6 +50,7 @@ class Scenario:
     notes: tuple[str, ...] = ()
     spacing: int = 1
     holds_directions: bool = False
+    report_delay: float | None = None
 
     def __post_init__(self) -> None:
         require_sizes(self.num_subcarriers, self.num_antennas, self.num_taps)
@@ -88,16 +96,21 @@ class Scenario:
         sizes = f"N = {self.num_subcarriers}, M = {self.num_antennas}{panel}, L = {self.num_taps}"
         return f"{self.name}, {sizes}"
 
+    @property
+    def has_own_speeds(self) -> bool:
+        """Whether the users come from a network, which has a mix of speeds."""
+        return isinstance(self.source, SionnaSource) and self.source.model in DEPLOYMENTS
+
     def at_speed(self, km_per_hour: float | None) -> "Scenario":
         """With the users of a 3GPP model at that speed."""
         if km_per_hour is None or not isinstance(self.source, SionnaSource):
             return self
-        return replace(self, source=replace(self.source, speed=km_per_hour / 3.6))
+        return replace(self, source=self.source.at_speed(km_per_hour / 3.6))
 
     def with_uplink(self, carrier_ratio: float, calibration_error: float) -> "Scenario":
         """A 3GPP cell whose draws have an uplink, as `SionnaSource` describes it."""
         if not isinstance(self.source, SionnaSource):
-            raise InputError("only uma and umi have an uplink")
+            raise InputError("only 3GPP cells have an uplink, such as uma and umi")
         paired = replace(
             self.source, carrier_ratio=carrier_ratio, calibration_error=calibration_error
         )
@@ -155,14 +168,60 @@ def symbols_a_slot(band: BandOptions, options: ModelOptions) -> float:
     return 14 / 15 * band.subcarrier_spacing * options.slot_seconds
 
 
+def with_model_defaults(
+    channel: object, band: BandOptions, options: ModelOptions
+) -> tuple[BandOptions, ModelOptions]:
+    """If `channel` names a network, the options with its own values for all that were not given.
+
+    Record these with a result, for they say what was drawn.
+    """
+    network = DEPLOYMENTS.get(channel.lower()) if isinstance(channel, str) else None
+    if network is None:
+        return band, options
+    antennas = network.antennas
+    own: dict[str, Any] = {
+        "array": str(antennas.array),
+        "num_subcarriers": network.num_prbs * BLOCK,
+        "array_spacing": (antennas.array.row_spacing, antennas.array.column_spacing),
+        "subarray_rows": antennas.subarray_rows,
+        "tilt": antennas.tilt,
+        "carrier_hz": antennas.carrier_hz,
+        "user_antennas": antennas.ue_antennas,
+        "user_polarisations": 1 if _is_odd(options.user_antennas) else antennas.ue_polarisations,
+        "slot_seconds": network.report_period,
+        "speed": network.indoor_speed,
+        "indoor_share": network.indoor_share,
+        "spec_version": network.spec_version,
+    }
+    if not _was_given(options.speed):  # a speed that is given holds for all UEs
+        own["outdoor_speed"] = network.outdoor_speed
+
+    def lacking(record: object) -> dict[str, Any]:
+        return {k: own[k] for k, x in vars(record).items() if k in own and not _was_given(x)}
+
+    return replace(band, **lacking(band)), replace(options, **lacking(options))
+
+
+def _was_given(value: object) -> bool:
+    return value is not None and not isinstance(value, Usual | UsualFloat | UsualInt)
+
+
+def _is_odd(user_antennas: int) -> bool:
+    """Whether a number of antennas was given that makes no cross-polarised pairs."""
+    return _was_given(user_antennas) and user_antennas % 2 == 1
+
+
 def model_scenario(
     model: str | MarkovChannel, band: BandOptions, options: ModelOptions
 ) -> Scenario:
     """The scenario of "paper", of a 3GPP model such as "uma", or of a `MarkovChannel`."""
+    band, options = with_model_defaults(model, band, options)
     size = NUM_SUBCARRIERS if band.num_subcarriers is None else band.num_subcarriers
-    taps, antennas = choose_taps(band.num_taps, size), options.num_antennas
+    taps = choose_taps(band.num_taps, size)
+    antennas = options.num_antennas
     if isinstance(model, MarkovChannel):
-        taps, antennas = model.num_taps, model.num_antennas
+        taps = model.num_taps
+        antennas = model.num_antennas
     elif antennas is None:
         antennas = NUM_ANTENNAS if band.array is None else as_array(band.array).num_ports
     require_sizes(size, antennas, taps)
@@ -177,24 +236,40 @@ def model_scenario(
             activity=options.activity,
             death_probability=options.death_probability,
             doppler_hz=options.doppler_hz,
-            slot_seconds=options.slot_seconds,
+            slot_seconds=float(options.slot_seconds),
             rho=options.rho,
         )
+    symbols = symbols_a_slot(band, options)
     if isinstance(model, MarkovChannel):
         name = f"paper's channel, ρ = {model.correlation:.5g}"
-        source: ChannelSource = MarkovSource(model, options.user_antennas)
-    else:
-        name = model.upper().replace("UMA", "UMa").replace("UMI", "UMi")
-        source = SionnaSource(
-            model=model.lower(),
-            array=array,
-            user_antennas=options.user_antennas,
-            user_polarisations=options.user_polarisations,
-            num_subcarriers=size,
-            subcarrier_spacing=band.subcarrier_spacing,
-            carrier_hz=options.carrier_hz,
-            delay_spread=options.delay_spread,
-            speed=options.speed,
-            slot_seconds=options.slot_seconds,
-        )
-    return Scenario(name, source, array, size, taps, symbols_a_slot(band, options))
+        markov = MarkovSource(model, int(options.user_antennas))
+        return Scenario(name, markov, array, size, taps, symbols)
+    source = _sionna_source(model.lower(), array, size, band, options)
+    name = source.model if source.model in DEPLOYMENTS else _NAMES.get(source.model, model.upper())
+    name = f"{name} (TR 38.901 V{source.spec_version})"
+    return Scenario(name, source, array, size, taps, symbols, report_delay=source.report_delay)
+
+
+def _sionna_source(
+    model: str, array: AntennaArray, size: int, band: BandOptions, options: ModelOptions
+) -> SionnaSource:
+    network = DEPLOYMENTS.get(model)
+    return SionnaSource(
+        model=model,
+        spec_version=options.spec_version or "19.2",
+        array=array,
+        subarray_rows=1 if options.subarray_rows is None else options.subarray_rows,
+        tilt=90.0 if options.tilt is None else options.tilt,
+        user_antennas=int(options.user_antennas),
+        user_polarisations=int(options.user_polarisations),
+        num_subcarriers=size,
+        subcarrier_spacing=band.subcarrier_spacing,
+        carrier_hz=float(options.carrier_hz),
+        delay_spread=options.delay_spread,
+        speed=float(options.speed),
+        outdoor_speed=options.outdoor_speed,
+        indoor_share=options.indoor_share,
+        slot_seconds=float(options.slot_seconds),
+        report_delay=None if network is None else network.report_delay,
+        uplink_model=options.uplink_model or ("same-rays" if model in ("uma", "umi") else "38.901"),
+    )

@@ -1,51 +1,75 @@
-"""Sionna's 3GPP TR 38.901 models as channel sources (the extra `sionna`)."""
+"""The models of 3GPP TR 38.901 as a source of channels (the extra `sionna`)."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcsi.channels.antennas import Antennas
 from torchcsi.channels.array import AntennaArray
+from torchcsi.channels.cdl import cdl_rays
+from torchcsi.channels.coefficients import RayChannel, mean_gain_db
+from torchcsi.channels.deployments import DEPLOYMENTS
+from torchcsi.channels.drop import draw_ues
 from torchcsi.channels.multipath import multipath_response, sionna_paths
-from torchcsi.channels.source import Channels, by_user, unit_power
-from torchcsi.checks import missing_extra, require, require_range
-from torchcsi.tensors import phasors
+from torchcsi.channels.options import CELLS, MODELS, SpecVersion, UplinkModel
+from torchcsi.channels.rays import Rays
+from torchcsi.channels.single_cell import SingleCell
+from torchcsi.channels.sionna_state import draw_seed, seeded_sionna
+from torchcsi.channels.source import Channels, UeStates, by_user, unit_power
+from torchcsi.checks import require, require_range
+from torchcsi.options import checked
+from torchcsi.tensors import energy, phasors
 
-MODELS = (*(f"{kind}-{letter}" for kind in ("cdl", "tdl") for letter in "abcde"), "uma", "umi")
-
-_AT_ONCE = 16  # Sionna holds every ray of every antenna and slot in memory
+# UEs that are drawn from one seed. Another number would give other channels for a given seed.
+_UES_PER_SEED = 16
+_NETWORK_UES_PER_SEED = 64
 _FASTEST_INDOORS = 4.0  # m/s, or 14 km/h
 _FADES = 200  # samples of a path's gains, ten for each of its 20 rays
 
 
+@dataclass(frozen=True, eq=False)
+class DrawnRays:
+    """The rays [UE] of some UEs. Only cells and networks have `ues`, and an `uplink` if asked."""
+
+    downlink: Rays
+    ues: UeStates | None = None
+    uplink: Rays | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class SionnaSource:
-    """Downlink from a panel with the 38.901 pattern to users with omnidirectional antennas.
+    """The downlink from a gNB's panel to UEs with omnidirectional antennas.
 
     Attributes:
         model: one of `MODELS`.
-        array: one polarisation is vertical, two are slanted by ±45°.
+        spec_version: of TR 38.901's tables.
+        array: as for `Antennas`, and so are `subarray_rows` and `tilt`.
         user_antennas: in a line, half a wavelength apart.
         user_polarisations: with two, they are cross-polarised pairs.
         num_subcarriers: N.
         subcarrier_spacing: in Hz.
-        carrier_hz: carrier frequency in Hz.
-        delay_spread: in seconds; UMa and UMi draw their own.
-        speed: of the users, in m/s.
-        slot_seconds: slot length in seconds.
-        outdoors: whether all of UMa's and UMi's users are; by default those who drive. Of the
-            others, four in five are indoors.
-        carrier_ratio: for UMa and UMi, draw an uplink too, at so many times the carrier frequency.
-            It has the same rays and physical array, and its own phases.
+        carrier_hz: the carrier frequency.
+        delay_spread: of CDL and TDL, in seconds. The other models draw their own.
+        speed: of the UEs, in m/s.
+        outdoor_speed: of the outdoor UEs, if it differs.
+        indoor_share: of the UEs. By default it is the model's own, but see `all_outdoors`.
+        slot_seconds: the slot's length.
+        report_delay: draw the responses so many seconds after each slot too.
+        path_loss: keep each UE's path gain, in place of scaling it to unit mean power.
+        carrier_ratio: draw an uplink too, at so many times the carrier frequency.
+        uplink_model: "same-rays" gives the downlink's rays new phases. "38.901" also draws the
+            clusters' powers, the rays' coupling and their cross-polarisation anew.
         calibration_error: the rms in degrees of a phase on each of the uplink's ports, which the
-            users of one draw share.
+            UEs of one draw share.
     """
 
     model: str
+    spec_version: SpecVersion = "19.2"
     array: AntennaArray = AntennaArray(1, 32)
+    subarray_rows: int = 1
+    tilt: float = 90.0
     user_antennas: int = 1
     user_polarisations: int = 1
     num_subcarriers: int = 2048
@@ -53,9 +77,13 @@ class SionnaSource:
     carrier_hz: float = 2.1e9
     delay_spread: float = 100e-9
     speed: float = 3.3
+    outdoor_speed: float | None = None
+    indoor_share: float | None = None
     slot_seconds: float = 0.5e-3
-    outdoors: bool | None = None
+    report_delay: float | None = None
+    path_loss: bool = False
     carrier_ratio: float | None = None
+    uplink_model: UplinkModel = "same-rays"
     calibration_error: float = 0.0
 
     power = 1.0
@@ -63,34 +91,105 @@ class SionnaSource:
 
     def __post_init__(self) -> None:
         require(self.model in MODELS, f"unknown channel {self.model!r}; known: {', '.join(MODELS)}")
-        require_range("carrier_hz", self.carrier_hz, 0.5e9, 100e9)
+        checked("spec_version", self.spec_version, SpecVersion)
+        checked("uplink_model", self.uplink_model, UplinkModel)
+        require_range("carrier_hz", self.carrier_hz, 0.5e9, 30e9 if self.model == "rma" else 100e9)
         require_range("delay_spread", self.delay_spread, 0)
-        require(
-            self.user_polarisations in (1, 2) and self.user_antennas % self.user_polarisations == 0,
-            "user_polarisations is 1, or 2 with an even number of user_antennas",
-        )
         require_range("calibration_error", self.calibration_error, 0)
+        require_range("speed", self.speed, 0)
+        require_range("outdoor_speed", self.outdoor_speed or 0, 0)
+        require_range("indoor_share", self.indoor_share or 0, 0, 1)
+        require_range("slot_seconds", self.slot_seconds, 1e-9)
+        self.antennas()  # checks their sizes
         if self.carrier_ratio is not None:
             require_range("carrier_ratio", self.carrier_ratio, 0.25, 4)
-            require(self.model in ("uma", "umi"), "only uma and umi have an uplink")
-        require_range("speed", self.speed, 0)
-        require_range("slot_seconds", self.slot_seconds, 1e-9)
+            self.require_geometry("an uplink")
+        if self.path_loss:
+            self.require_geometry("a path loss")
 
     @property
     def all_outdoors(self) -> bool:
-        return self.speed > _FASTEST_INDOORS if self.outdoors is None else self.outdoors
+        """Whether a cell's UEs are all too fast to be indoors, and no share was asked for."""
+        asked = self.indoor_share is not None or self.outdoor_speed is not None
+        return self.model in CELLS and not asked and self.speed > _FASTEST_INDOORS
 
-    def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
-        """Responses [count, num_slots, R, M, N], each user's scaled to unit mean power."""
-        band = (self.num_subcarriers, self.subcarrier_spacing)
-        parts = [multipath_response(*x, *band) for x in self._runs(count, num_slots, generator)]
-        response = by_user(torch.cat(parts), self.user_antennas)
-        if self.carrier_ratio is None:
-            return unit_power(response)
-        downlink, uplink = (unit_power(x) for x in response.chunk(2, 3))
-        errors = torch.randn(self.array.num_ports, 1, generator=generator, dtype=torch.float64)
-        turns = phasors(errors * self.calibration_error / 360, response.dtype)
-        return replace(downlink, uplink=uplink.values * turns)
+    def require_geometry(self, what: str) -> None:
+        """Refuse to give `what` for CDL and TDL, whose UEs have no position."""
+        placed = (*CELLS, *DEPLOYMENTS)
+        require(self.model in placed, f"only {', '.join(placed[:-1])} and {placed[-1]} have {what}")
+
+    def antennas(self) -> Antennas:
+        """The antennas at both ends."""
+        return Antennas(
+            carrier_hz=self.carrier_hz,
+            array=self.array,
+            subarray_rows=self.subarray_rows,
+            tilt=self.tilt,
+            ue_antennas=self.user_antennas,
+            ue_polarisations=self.user_polarisations,
+        )
+
+    def at_speed(self, speed: float) -> "SionnaSource":
+        """With all UEs at `speed` m/s, but for outdoor ones that were given their own."""
+        network = DEPLOYMENTS.get(self.model)
+        if network is not None and self.outdoor_speed == network.outdoor_speed:
+            return replace(self, speed=speed, outdoor_speed=None)
+        return replace(self, speed=speed)
+
+    def draw(
+        self,
+        first: int,
+        count: int,
+        num_slots: int,
+        generator: torch.Generator,
+        device: torch.device | None = None,
+    ) -> Channels:
+        """Responses [count, num_slots, R, M, N], computed on `device` or on the CPU.
+
+        The rays are always drawn on the CPU, so the device does not change the channels.
+        """
+        device = device or torch.device("cpu")
+        if self.model.startswith("tdl"):
+            band = (self.num_subcarriers, self.subcarrier_spacing)
+            parts = [
+                multipath_response(*x, *band) for x in self._paths(count, num_slots, generator)
+            ]
+            return unit_power(by_user(torch.cat(parts), self.user_antennas)).to(device)
+
+        drawn = self.rays(count, generator)
+        times = self.slot_seconds * torch.arange(num_slots, dtype=torch.float64)
+        antennas = self.antennas()
+        response = self._response(drawn.downlink, antennas, times, device)
+        scale = self._scale(response)
+        channels = Channels(response.mul_(scale), in_frequency=True)
+        if drawn.ues is not None:
+            ues = drawn.ues.to(device)
+            channels = replace(channels, ues=ues, sinr_db=ues.sinr_db)
+        if self.report_delay is not None:
+            later = self._response(drawn.downlink, antennas, times + self.report_delay, device)
+            channels = replace(channels, later=later.mul_(scale))
+        if drawn.uplink is not None and self.carrier_ratio is not None:
+            antennas = antennas.at_carrier_ratio(self.carrier_ratio)
+            uplink = self._response(drawn.uplink, antennas, times, device)
+            errors = self._calibration_errors(generator).to(device)
+            channels = replace(channels, uplink=uplink.mul_(self._scale(uplink) * errors))
+        return channels
+
+    def rays(self, count: int, generator: torch.Generator) -> DrawnRays:
+        """The rays that `draw` uses. TDL has none."""
+        size = _NETWORK_UES_PER_SEED if self.model in DEPLOYMENTS else _UES_PER_SEED
+        parts = []
+        for start in range(0, count, size):
+            with seeded_sionna(draw_seed(generator)) as stream:
+                part = self._downlink(min(size, count - start), stream)
+                parts.append(replace(part, uplink=self._uplink(part.downlink, stream)))
+        ues = [part.ues for part in parts if part.ues is not None]
+        uplinks = [part.uplink for part in parts if part.uplink is not None]
+        return DrawnRays(
+            downlink=Rays.concatenate([part.downlink for part in parts]),
+            ues=UeStates.concatenate(ues) if ues else None,
+            uplink=Rays.concatenate(uplinks) if uplinks else None,
+        )
 
     def path_statistics(
         self, count: int, generator: torch.Generator
@@ -101,97 +200,129 @@ class SionnaSource:
         a long time, over which their phases part. The scale is arbitrary.
         """
         fading = replace(
-            self, speed=30.0, slot_seconds=0.05, outdoors=self.all_outdoors, carrier_ratio=None
+            self,
+            speed=30.0,
+            outdoor_speed=30.0,
+            indoor_share=0.0 if self.all_outdoors else self.indoor_share,
+            slot_seconds=0.05,
+            carrier_ratio=None,
         )
         found: list[tuple[Tensor, Tensor]] = []
-        for gains, delays in fading._runs(count, _FADES, generator):  # noqa: SLF001
+        for gains, delays in fading._paths(count, _FADES, generator):  # noqa: SLF001
             gains = gains[:, 1:] / gains.abs().amax((1, 2, 3), keepdim=True)
             covariance = torch.einsum("btmp,btnp->bpmn", gains, gains.conj())
             samples = delays[:, 0] * self.num_subcarriers * self.subcarrier_spacing
             found += zip(samples, covariance, strict=True)
         return found
 
-    def _runs(
+    def _downlink(self, count: int, stream: torch.Generator) -> DrawnRays:
+        outdoor_speed = self.speed if self.outdoor_speed is None else self.outdoor_speed
+        if self.model in DEPLOYMENTS:
+            network = DEPLOYMENTS[self.model]
+            share = network.indoor_share if self.indoor_share is None else self.indoor_share
+            network = replace(
+                network,
+                antennas=self.antennas(),
+                spec_version=self.spec_version,
+                indoor_share=share,
+                indoor_speed=self.speed,
+                outdoor_speed=outdoor_speed,
+            )
+            drop = draw_ues(network, count, generator=stream)
+            return self._with_states(drop.rays[:, 0], drop.indoor, drop.sinr_db)
+        if self.model in CELLS:
+            cell = SingleCell(
+                model=self.model,
+                carrier_hz=self.carrier_hz,
+                spec_version=self.spec_version,
+                indoor_share=0.0 if self.all_outdoors else self.indoor_share,
+                indoor_speed=self.speed,
+                outdoor_speed=outdoor_speed,
+            )
+            return self._with_states(*cell.draw(count, stream), sinr_db=None)
+        rays = cdl_rays(
+            self.model[-1],
+            count,
+            delay_spread=self.delay_spread,
+            speed=self.speed,
+            spec_version=self.spec_version,
+            stream=stream,
+        )
+        return DrawnRays(rays)
+
+    def _with_states(self, rays: Rays, indoor: Tensor, sinr_db: Tensor | None) -> DrawnRays:
+        ues = UeStates(
+            speed=torch.linalg.vector_norm(rays.velocity, dim=-1),
+            indoor=indoor,
+            line_of_sight=rays.k_factor > 0,
+            path_gain_db=mean_gain_db(rays, self.antennas()),
+            sinr_db=sinr_db,
+        )
+        return DrawnRays(rays, ues)
+
+    def _uplink(self, downlink: Rays, stream: torch.Generator) -> Rays | None:
+        if self.carrier_ratio is None:
+            return None
+        if self.uplink_model == "same-rays":
+            return downlink.with_new_phases(stream)
+        return downlink.redrawn_for_another_carrier(stream)
+
+    def _response(
+        self, rays: Rays, antennas: Antennas, times: Tensor, device: torch.device
+    ) -> Tensor:
+        """[UE, T, R, M, N], with the carrier at subcarrier N // 2."""
+        size = self.num_subcarriers
+        subcarriers = torch.arange(size, dtype=torch.float64) - size // 2
+        frequencies = self.subcarrier_spacing * subcarriers
+        shape = (len(rays), len(times), self.user_antennas, self.array.num_ports, size)
+        response = torch.empty(shape, dtype=torch.complex64, device=device)
+        for start in range(0, len(rays), _NETWORK_UES_PER_SEED):
+            some = slice(start, start + _NETWORK_UES_PER_SEED)
+            channel = RayChannel.of(rays[some].to(device), antennas)
+            response[some] = channel.response(times, frequencies)
+        return response
+
+    def _scale(self, response: Tensor) -> Tensor:
+        """The factor [UE, 1, 1, 1, 1] that gives each UE unit mean power, or keeps its own."""
+        power = energy(response).mean((1, 2, 3)) / response.shape[-1]
+        scale = torch.ones_like(power) if self.path_loss else power.rsqrt()
+        return scale.view(-1, 1, 1, 1, 1)
+
+    def _calibration_errors(self, generator: torch.Generator) -> Tensor:
+        """A factor [M, 1] on each port."""
+        shape = (self.array.num_ports, 1)
+        draw = torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
+        return phasors(draw * self.calibration_error / 360, torch.complex64)
+
+    def _paths(
         self, count: int, num_slots: int, generator: torch.Generator
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        for start in range(0, count, _AT_ONCE):
-            yield sionna_paths(*self.paths(min(_AT_ONCE, count - start), num_slots, generator))
+        """Gains [UE·R, T, M, paths] and delays [UE·R, 1, paths], for a few UEs at a time."""
+        if self.model.startswith("tdl"):
+            for start in range(0, count, _UES_PER_SEED):
+                yield self._tdl_paths(min(_UES_PER_SEED, count - start), num_slots, generator)
+            return
+        rays = self.rays(count, generator).downlink
+        times = self.slot_seconds * torch.arange(num_slots, dtype=torch.float64)
+        for ue in range(count):
+            channel = RayChannel.of(rays[ue], self.antennas())
+            gains = channel.path_gains(times).permute(2, 1, 3, 0)
+            yield gains, channel.delays.expand(self.user_antennas, 1, -1)
 
-    def station(self, models: Any) -> Any:
-        """The array as Sionna's `models` (its tr38901 package) describe it."""
-        array = self.array
-        kind = ("single", "V") if array.polarisations == 1 else ("dual", "cross")
-        spacings = (array.row_spacing, array.column_spacing)
-        return models.AntennaArray(
-            array.rows, array.columns, *kind, "38.901", self.carrier_hz, *spacings
-        )
+    def _tdl_paths(
+        self, count: int, num_slots: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        with seeded_sionna(draw_seed(generator)):
+            from sionna.phy.channel.tr38901 import TDL
 
-    def paths(self, count: int, num_slots: int, generator: torch.Generator) -> tuple[Tensor, ...]:
-        """Sionna's gains `a` and delays `tau`; see `sionna_paths` for their axes.
-
-        An uplink's gains follow the downlink's on the axis of the ports.
-        """
-        seed = int(torch.randint(2**62, (), generator=generator))
-        with torch.random.fork_rng(devices=[]), seeded_sionna(seed) as channel:
-            return self._sample(channel, count, num_slots)
-
-    def _sample(self, channel: Any, count: int, num_slots: int) -> tuple[Tensor, ...]:
-        models, carrier, rate = channel.tr38901, self.carrier_hz, 1 / self.slot_seconds
-        kind, _, letter = self.model.upper().partition("-")
-        speeds = {"min_speed": self.speed, "max_speed": self.speed}
-        if kind == "TDL":
-            sizes = {"num_tx_ant": self.array.num_ports, "num_rx_ant": self.user_antennas}
-            tdl = models.TDL(letter, self.delay_spread, carrier, **sizes, **speeds)
-            return tdl(count, num_slots, rate)
-        pairs = ("single", "V") if self.user_polarisations == 1 else ("dual", "cross")
-        elements = self.user_antennas // self.user_polarisations
-        user = models.AntennaArray(1, elements, *pairs, "omni", carrier)
-        station = self.station(models)
-        if kind == "CDL":
-            cdl = models.CDL(letter, self.delay_spread, carrier, user, station, **speeds)
-            return cdl(count, num_slots, rate)
-        scenario = models.UMa if kind == "UMA" else models.UMi
-        cell = scenario(carrier, "low", user, station, "downlink")
-        users = {"min_ut_velocity": self.speed, "max_ut_velocity": self.speed}
-        if self.all_outdoors:
-            users["indoor_probability"] = 0.0
-        cell.set_topology(*channel.gen_single_sector_topology(count, 1, self.model, **users))
-        if self.carrier_ratio is None:
-            return cell(num_slots, rate)
-        # Sionna hands out the rays, but not the rest that its coefficients are made of.
-        coefficients = cell._cir_sampler  # noqa: SLF001
-        inputs: list[Any] = []
-
-        def recording(*arguments: Any) -> Any:
-            inputs.extend(arguments)
-            return coefficients(*arguments)
-
-        vars(cell)["_cir_sampler"] = recording
-        gains, delays = cell(num_slots, rate)
-        inputs[3].phases = None  # of the rays, so that they are drawn anew
-        other = models.ChannelCoefficientsGenerator(
-            self.carrier_ratio * carrier, station, user, True
-        )
-        uplink = other(*inputs)[0].permute(0, 2, 4, 1, 5, 3, 6)
-        return torch.cat([gains, uplink], 4), delays
-
-
-@contextmanager
-def seeded_sionna(seed: int) -> Iterator[Any]:
-    """Sionna's channel package, on the CPU; its stream and its device are put back.
-
-    Sionna's own `config.seed` would reseed every GPU too.
-    """
-    try:
-        import sionna.phy.channel.tr38901
-    except ImportError:
-        raise missing_extra("a 3GPP channel", "sionna") from None
-    config = sionna.phy.config
-    device, stream = config.device, config.torch_rng("cpu")
-    state, config.device = stream.get_state(), "cpu"
-    stream.manual_seed(seed)
-    try:
-        yield sionna.phy.channel
-    finally:
-        config.device = device
-        stream.set_state(state)
+            profile = TDL(
+                self.model[-1].upper(),
+                self.delay_spread,
+                self.carrier_hz,
+                num_tx_ant=self.array.num_ports,
+                num_rx_ant=self.user_antennas,
+                min_speed=self.speed,
+                max_speed=self.speed,
+                spec_version=self.spec_version,
+            )
+            return sionna_paths(*profile(count, num_slots, 1 / self.slot_seconds))

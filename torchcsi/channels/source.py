@@ -1,5 +1,6 @@
 """What sweeps and training draw their channels from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -11,17 +12,55 @@ from torchcsi.channels.multipath import response_to_taps, taps_to_response
 from torchcsi.tensors import energy, peak
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UeStates:
+    """What a 3GPP cell or network drew for each UE. Every tensor is [UE].
+
+    Attributes:
+        speed: in m/s.
+        indoor: whether the UE is in a building.
+        line_of_sight: whether a direct ray reaches it. None does through a building's wall.
+        path_gain_db: the mean of |H|² per port and receive antenna, with the antennas' gains.
+        sinr_db: the wideband SINR at one antenna, if all cells send without a precoder. It is
+            None for a single cell.
+    """
+
+    speed: Tensor
+    indoor: Tensor
+    line_of_sight: Tensor
+    path_gain_db: Tensor
+    sinr_db: Tensor | None = None
+
+    def to(self, device: torch.device) -> "UeStates":
+        """The same on `device`."""
+        return UeStates(**{name: x.to(device) for name, x in vars(self).items() if x is not None})
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["UeStates"]) -> "UeStates":
+        """The UEs of all `parts`."""
+        names = [name for name, values in vars(parts[0]).items() if values is not None]
+        return cls(**{name: torch.cat([getattr(part, name) for part in parts]) for name in names})
+
+
 @dataclass(frozen=True)
 class Channels:
     """Channels as taps [..., M ports, L] or, with `in_frequency`, a response [..., M, N].
 
-    A source draws them with the leading axes [user, slot, receive antenna]. An `uplink`
-    is a response of the same shape, at another carrier.
+    A source draws them with the leading axes [user, slot, receive antenna].
+
+    Attributes:
+        uplink: a response of the same shape, at another carrier.
+        sinr_db: [user], if the users come from a network and so have their own.
+        later: the same users' response one report delay after each slot, at the same scale.
+        ues: the users' states, if they come from a 3GPP cell or network.
     """
 
     values: Tensor
     in_frequency: bool = False
     uplink: Tensor | None = None
+    sinr_db: Tensor | None = None
+    later: Tensor | None = None
+    ues: UeStates | None = None
 
     def response(self, num_subcarriers: int) -> Tensor:
         """[..., M antennas, N subcarriers]."""
@@ -33,7 +72,8 @@ class Channels:
 
     def to(self, device: torch.device) -> "Channels":
         """The same channels on `device`."""
-        return replace(self, values=self.values.to(device))
+        moved = {name: x.to(device) for name, x in vars(self).items() if hasattr(x, "to")}
+        return replace(self, **moved)
 
     def by_antenna(self) -> "Channels":
         """[B, T, R, M, ·] as [B·R, T, M, ·], as the estimators and the schemes take them."""
@@ -93,8 +133,18 @@ class ChannelSource(Protocol):
     def size(self) -> int | None:
         """How many users there are before they repeat; None for a model."""
 
-    def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
-        """Users `first` to `first + count - 1`, [count, num_slots, R, M, L or N], on the CPU."""
+    def draw(
+        self,
+        first: int,
+        count: int,
+        num_slots: int,
+        generator: torch.Generator,
+        device: torch.device | None = None,
+    ) -> Channels:
+        """Users `first` to `first + count - 1`, [count, num_slots, R, M, L or N].
+
+        They are on `device`, or on the CPU. The device does not change them.
+        """
 
 
 @dataclass(frozen=True)
@@ -112,13 +162,20 @@ class MarkovSource:
     def power(self) -> float:
         return self.model.activity * self.model.num_taps
 
-    def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
+    def draw(
+        self,
+        first: int,
+        count: int,
+        num_slots: int,
+        generator: torch.Generator,
+        device: torch.device | None = None,
+    ) -> Channels:
         count, group = count * self.user_antennas, self.group * self.user_antennas
         if group > 1:
             taps = shared_sample(self.model, count, num_slots, group, self.share, generator)
         else:
             taps = self.model.sample(count, num_slots, generator=generator)
-        return Channels(by_user(taps, self.user_antennas))
+        return Channels(by_user(taps, self.user_antennas).to(device or "cpu"))
 
 
 class Store(Protocol):
@@ -162,10 +219,17 @@ class StoredSource:
 
     power = 1.0
 
-    def draw(self, first: int, count: int, num_slots: int, generator: torch.Generator) -> Channels:
+    def draw(
+        self,
+        first: int,
+        count: int,
+        num_slots: int,
+        generator: torch.Generator,
+        device: torch.device | None = None,
+    ) -> Channels:
         if self.uplink is not None:
             links = (replace(self, store=x, uplink=None) for x in (self.store, self.uplink))
-            downlink, uplink = (x.draw(first, count, num_slots, generator) for x in links)
+            downlink, uplink = (x.draw(first, count, num_slots, generator, device) for x in links)
             return replace(downlink, uplink=uplink.values)
         parts, antennas = [], self.user_antennas
         while count > 0:
@@ -173,7 +237,7 @@ class StoredSource:
             stop = min(start + count, self.start + self.size)
             parts.append(self.store.read(start * antennas, stop * antennas, num_slots))
             first, count = first + stop - start, count - (stop - start)
-        return unit_power(by_user(torch.cat(parts), antennas), self.used)
+        return unit_power(by_user(torch.cat(parts), antennas).to(device or "cpu"), self.used)
 
 
 def unit_power(response: Tensor, used: float = 1.0) -> Channels:

@@ -1,13 +1,16 @@
 """Which options bear on which channel model. Imports no torch."""
 
+from torchcsi.channels.options import CELLS, NETWORKS
 from torchcsi.unused import UnusedOptions
 
-_3GPP = {"uma", "umi", "cdl", "tdl"}
+_PLACED = {*CELLS, *NETWORKS}  # the models whose UEs have a position
+_3GPP = {*_PLACED, "cdl", "tdl"}
 
 
 def model_kind(model: str) -> str:
     """The family of a model: "cdl" for "cdl-c"."""
-    return model.lower().partition("-")[0]
+    model = model.lower()
+    return model if model in NETWORKS else model.partition("-")[0]
 
 
 def check_model_options(
@@ -35,9 +38,19 @@ def check_model_options(
     )
     unused.unless(
         kinds & (_3GPP - {"tdl"}),
-        "array_spacing user_polarisations",
-        "it is for --channel uma, umi and cdl-a to cdl-e",
+        "array_spacing user_polarisations subarray_rows tilt",
+        "it is for the 3GPP models with angles, such as --channel uma and cdl-a",
     )
+    rows = unused.values.get("subarray_rows")
+    has_subarrays = bool(kinds & set(NETWORKS)) if rows is None else rows > 1
+    unused.unless(has_subarrays, "tilt", "it steers a subarray, so give --subarray-rows too")
+    unused.unless(from_3gpp, "spec_version", "it is for 3GPP models, such as --channel uma")
+    unused.unless(
+        kinds & (_PLACED - {"inh"}),
+        "outdoor_speed indoor_share",
+        "it is for --channel uma, umi, rma, dense-urban and imt2020",
+    )
+    unused.unless(kinds & _PLACED, "uplink_model", "it is for 3GPP cells, such as --channel uma")
     unused.unless(
         paper or from_3gpp or "net" in kinds,
         "slot_seconds",

@@ -61,7 +61,8 @@ class ChannelFlags(BandOptions, FileOptions, ModelOptions):
     channels: Path | None = None
     """A file of your own channels."""
     channel: str = "paper"
-    """A model: paper, or with the extra 'sionna' cdl-a..e, tdl-a..e, uma, umi."""
+    """A model: paper, or with the extra 'sionna' uma, umi, rma, inh, dense-urban, imt2020,
+    cdl-a..e, tdl-a..e."""
     device: str = "auto"
     """cpu, cuda or cuda:N; auto takes CUDA when present."""
     quick: bool = False

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcsi.channels.options import BLOCK
-from torchcsi.channels.sionna import seeded_sionna
+from torchcsi.channels.sionna_state import seeded_sionna
 from torchcsi.checks import missing_extra
 from torchcsi.feedback.subbands import Subbands, subband_widths
 

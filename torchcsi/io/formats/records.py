@@ -16,6 +16,7 @@ import torchcsi
 from torchcsi.atomic import write_text
 from torchcsi.checks import require, require_memory
 from torchcsi.io.containers.variables import readable
+from torchcsi.options import UsualInt
 
 FORMAT_VERSION = 3
 
@@ -30,8 +31,10 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, UsualInt):
+        return int(value)
     return value.as_posix() if isinstance(value, Path) else value
 
 
