@@ -139,7 +139,7 @@ def test_a_sweep_and_training_run_on_cdl(run, tmp_path):
     run("nmse", *common, *sweep)
     (row,) = csv.DictReader((tmp_path / "nmse.csv").read_text().splitlines())
     assert float(row["nmse_db"]) < -15
-    assert "TR 38.901 V19.2" in (tmp_path / "results.json").read_text()
+    assert "TR 38.901 V19.2" in (tmp_path / "nmse.json").read_text()
     run("pilots", *common, "--quick", "--steps", 2, "--batch-size", 4, "--test-trials", 4)
     assert (tmp_path / "design.npz").exists()
 
