@@ -27,8 +27,9 @@ from torchcsi.estimators.uplink import powers_from_uplink
 from torchcsi.feedback.codebooks.config import Report, ReportConfig
 from torchcsi.feedback.codec import Codec
 from torchcsi.feedback.directions import subband_directions
+from torchcsi.feedback.echo.differential import differential
 from torchcsi.feedback.echo.link import Link
-from torchcsi.feedback.echo.schemes import Acquisition, conventional, differential, joint
+from torchcsi.feedback.echo.schemes import Acquisition, conventional, joint
 from torchcsi.feedback.loop.report import loop_report
 from torchcsi.feedback.loop.station import LoopStation
 from torchcsi.feedback.streams import Decoder, Encoder

@@ -3,9 +3,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import close, problem, rng
+from problems import close, plane_waves, problem, rng
 
 import torchcsi as tc
+from torchcsi.estimators.registry import ESTIMATORS
 from torchcsi.feedback.echo.overhead import split_overhead
 from torchcsi.feedback.echo.quantiser import gaussian_step
 
@@ -100,3 +101,44 @@ def test_rate_is_the_dense_formula():
     sinr = power.diagonal() / (power.sum(1) - power.diagonal() + 1)
     assert tc.sum_rate(known, real, 10) == pytest.approx(np.log2(1 + sinr).sum())
     assert tc.sum_rate(0 * known, real, 10) == 0
+
+
+def test_differential_keeps_an_estimate_that_lies_between_the_taps():
+    h = plane_waves(2, 4, 8, 96, delays=(-0.4, 1.5, 2.6))
+    theta = tc.PilotOperator(tc.random_pilots(96, 48, 8, generator=rng()), 8)
+    link = tc.Link.draw((2, 4, 48), 0.01, generator=rng())
+    estimator = tc.AngleDelay(array="1x4x2")
+    joint = tc.joint(estimator, h, theta, link, in_frequency=True)
+    every_slot = tc.differential(estimator, h, theta, theta, link, period=1, in_frequency=True)
+    close(every_slot.estimate.response, joint.estimate.response)
+    for threshold in (None, 3):
+        acquired = tc.differential(
+            estimator, h, theta, theta, link, threshold=threshold, in_frequency=True
+        )
+        assert tc.nmse_db(acquired.estimate.frequency_response(96), h) < -20
+
+
+@pytest.mark.parametrize("name", sorted(ESTIMATORS))
+def test_every_estimator_runs_under_the_differential_scheme(name):
+
+    sizes = {"num_subcarriers": 64, "array": "1x2x1", "num_taps": 6, "trials": 4, "slots": 2}
+    options = {"snrs": 30, "overhead": 0.6, "score_slots": "all", **sizes}
+    if name == "oracle-paths":
+        pytest.importorskip("sionna")
+        channel = "cdl-c"
+    else:
+        channel = "paper"
+        options["activity"] = 0.5
+    (row,) = tc.sweep(channel, f"{name}@differential", period=2, **options).rows()
+    # The paper's algorithm as printed does not work, and K = 2 is too few for some changes.
+    limit = {"algorithm-1-printed": 0, "s-cosamp-fixed": -6}.get(name, -10)
+    assert row["nmse_db"] < limit
+
+
+def test_the_quantiser_passes_gradients_straight_through():
+    sent = torch.randn(1, 1, 50, generator=rng(), dtype=torch.complex64, requires_grad=True)
+    link = tc.Link.draw(sent.shape, 0, generator=rng(), bits=2)
+    received = link.up(sent)
+    assert torch.equal(received, link.up(sent.detach()))
+    received.backward(torch.full_like(received, 1 + 2j))
+    close(sent.grad, torch.full_like(received, 1 + 2j).detach())

@@ -1,55 +1,61 @@
-"""`sweep`: from channels, methods and points to results."""
+"""`sweep`: from channels, estimators and points to a plan for the runner, and its results."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
 
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.sionna import SionnaSource
-from torchcsi.checks import MAX_ARRAY_BYTES, require, require_memory, require_range
-from torchcsi.comparisons.estimators.air import nested_pilots, pilots_and_noise
-from torchcsi.comparisons.estimators.method import EstimatorMethod, PerfectKnowledge, Setup
+from torchcsi.checks import require, require_memory, require_range
+from torchcsi.comparisons.estimators.batch import nested_pilots_at, noise_var_at, num_pilots_at
+from torchcsi.comparisons.estimators.blocks import blocks_of
+from torchcsi.comparisons.estimators.curves import Curves, Grid, nmse_curves, rate_curves
+from torchcsi.comparisons.estimators.method import EstimatorMethod, Setup
 from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
+from torchcsi.comparisons.estimators.scoring import PerfectKnowledge
+from torchcsi.comparisons.estimators.training_channels import training_channels
 from torchcsi.comparisons.runner.compare import compare
 from torchcsi.comparisons.runner.options import Sampling
-from torchcsi.comparisons.runner.plan import Blocks, Method, Plan, Point, metric_specs
+from torchcsi.comparisons.runner.plan import Method, Plan, Point
 from torchcsi.comparisons.runner.trials import Draw
-from torchcsi.estimators.registry import TRAINING_CHANNELS
 from torchcsi.feedback.echo.quantiser import MAX_BITS
 from torchcsi.io.formats.design import Design, fitting_design
 from torchcsi.io.formats.records import Record
 from torchcsi.io.user_files.options import FileOptions
-from torchcsi.io.user_files.scenarios import Channel, open_channels, scenario_of
+from torchcsi.io.user_files.scenarios import Channel, scenario_of
 from torchcsi.options import by_name, numbers, records_of
 from torchcsi.results.results import Results
-from torchcsi.tensors import energy, seeded
+from torchcsi.tensors import energy
 
 Function = Callable[..., Any]
 
 RECORDS = (BandOptions, ModelOptions, FileOptions, Sampling, LinkOptions, MethodOptions)
 PAPER_METHODS = {
     "nmse": (
-        *("kalman@conventional", "kalman", "cosamp@conventional", "cosamp"),
-        *("j-omp@conventional", "j-omp", "s-cosamp@conventional", "s-cosamp"),
-        *("s-cosamp@differential", "tracker", "oracle-lmmse", "oracle-kalman"),
+        "kalman@conventional",
+        "kalman",
+        "cosamp@conventional",
+        "cosamp",
+        "j-omp@conventional",
+        "j-omp",
+        "s-cosamp@conventional",
+        "s-cosamp",
+        "s-cosamp@differential",
+        "tracker",
+        "oracle-lmmse",
+        "oracle-kalman",
     ),
     "rate": ("cosamp@conventional", "s-cosamp", "s-cosamp@differential", "tracker"),
 }
 
+_OVERHEADS = (0.1, 0.2, 0.4)
 _SLOTS = 6  # two periods of the differential scheme
 _SUBBANDS = 13  # for a metric of directions, where none are given
 _RATE_SUBCARRIERS = 128  # a rate is averaged over so many; more only take longer
-# Small blocks make an interval narrower for the same trials, and large ones are quicker a trial.
-_BLOCKS, _LARGEST_BLOCK = 16, 24
-_DEFAULT_TRIALS, _DEFAULT_BLOCK = 24, 8
-_LEAST_BLOCKS = 3  # two would make Student's interval three times as wide
 
 
 def sweep(
@@ -75,102 +81,126 @@ def sweep(
 
     Args:
         channel: a model ("paper", "uma", "cdl-c", ... or a `MarkovChannel`), a file (a path or a
-            `ChannelFile`), or responses as a tensor or a NumPy array: [B users, T slots,
-            M antennas, N subcarriers], or [B, M, N], or with R antennas a user [B, T, R, M, N].
+            `ChannelFile`), or responses as a tensor or a NumPy array: [B UEs, T slots,
+            M antennas, N subcarriers], or [B, M, N], or with R antennas per UE [B, T, R, M, N].
         methods: names such as "tracker" or "s-cosamp@differential", and functions from
             (y [B, T, P], theta) to taps [B, T, M, L] or an `Estimate`; or functions by name.
         metric: "nmse" in dB, or "rate" in bit/s/Hz, which takes every SNR at every overhead.
         overheads: a curve against the pilots' share of the subcarriers, at `snr` in dB.
         snrs: a curve against the SNR in dB, at `overhead`.
-        bits: a curve against the bits a real value of digital feedback, at `snr` and `overhead`.
+        bits: a curve against the bits per real value of digital feedback, at `snr` and `overhead`.
         figures: which of "snr", "overhead" and "snapshot" to make; by default the curves given.
         reference: one of the methods, to which each one's paired gap is reported.
         target: an NMSE or a rate, for which the smallest overhead is reported.
         folder: where to write the results and to keep the work for resuming; nothing if None.
         restart: discard unfinished work in `folder`.
-        processes: that share the work on a CPU; None takes one a core, up to four.
+        processes: that share the work on a CPU; None takes one per core, up to four.
         device: "cpu", "cuda", "cuda:N" or "auto".
         options: the other flags of `torchcsi nmse`, such as `trials=96` or `array="2x8x2"`.
     """
     require(metric in PAPER_METHODS, f"metric must be nmse or rate, not {metric!r}")
     records = records_of(RECORDS, options)
     band, model, layout, sampling, link, given = records
-    scenario = scenario_of(channel, band, model, layout).sharing_taps(
-        given.users, given.shared_taps
-    )
-    design = link.pilots and fitting_design(link.pilots, scenario, link.guard)
-    snrs, bits = numbers("snrs", snrs), numbers("bits", bits, int)
-    if overheads is None:
-        overheads = () if snrs and metric == "nmse" or bits else (0.1, 0.2, 0.4)
-    points: Record = {"snrs": snrs, "overheads": numbers("overheads", overheads), "snr": snr}
-    if metric == "nmse":
-        points |= {"overhead": overhead, "bits": bits, "figures": figures}
-    points[f"target_{metric}"] = target
+    scenario = scenario_of(channel, band, model, layout)
+    scenario = scenario.sharing_taps(given.users, given.shared_taps)
+    design = None if link.pilots is None else fitting_design(link.pilots, scenario, link.guard)
     slots = (scenario.stored_slots or _SLOTS) if sampling.slots is None else sampling.slots
+
+    snrs = numbers("snrs", snrs)
+    bits = numbers("bits", bits, int)
+    if overheads is None:
+        has_another_curve = bits or (snrs and metric == "nmse")
+        overheads = () if has_another_curve else _OVERHEADS
+    overheads = numbers("overheads", overheads)
+    grid = Grid(snrs=snrs, overheads=overheads, bits=bits, snr=snr, overhead=overhead)
+    if metric == "nmse":
+        curves = nmse_curves(grid, figures, link, design)
+    else:
+        curves = rate_curves(grid, target is not None, link, design)
+
     named = by_name(methods)
-    setup = Setup(
-        link, given, _training(scenario, given.train_channels, layout, band, sampling.seed)
-    )
+    training = training_channels(scenario, given.train_channels, layout, band, sampling.seed)
+    setup = Setup(link, given, training)
     chosen = _methods(named or _default_methods(metric, scenario, design, slots), setup, design)
     metrics = ["nmse" if metric == "nmse" else "sum_rate", *given.metrics]
     if link.subbands is not None:
         metrics.append("sgcs")
-    curves = _curves(points, link, design)
     plan = estimators_plan(
         metric, scenario, chosen, curves, metrics, replace(sampling, slots=slots)
     )
-    known = [method.name for method in plan.methods]
-    require(reference in (None, *known), f"--reference must be one of {', '.join(known)}")
+    names = [method.name for method in plan.methods]
+    require(reference in (None, *names), f"--reference must be one of {', '.join(names)}")
 
+    # The settings are stored with the results, and a resumed run must have the same.
     file = getattr(scenario.store, "path", None)
-    settings: Record = {"channel": channel if isinstance(channel, str) and not file else "paper"}
-    settings |= {"channels": file, "methods": list(named), **points, "reference": reference}
-    for part in records:
-        settings |= vars(part)
-    one = [method.scores_one_slot(sampling.score_slots) for method in chosen]
-    extra: Record = {}
-    if any(one):
-        extra["scored_slots"] = "one" if all(one) else "all (one for CoSaMP and OMP)"
+    settings: Record = {
+        "channel": channel if isinstance(channel, str) and not file else "paper",
+        "channels": file,
+        "methods": list(named),
+        "snrs": snrs,
+        "overheads": overheads,
+        "snr": snr,
+        f"target_{metric}": target,
+        "reference": reference,
+    }
+    if metric == "nmse":
+        settings |= {"overhead": overhead, "bits": bits, "figures": figures}
+    for record in records:
+        settings |= vars(record)
+
+    extra = _note_on_scored_slots(chosen, sampling)
     if "snapshot" in (figures or ()) and slots > 1:
         extra["snapshot"] = _snapshot(plan)
-    running: Record = {"restart": restart, "processes": processes, "device": device}
-    return compare(plan, settings, folder=folder, extra=extra, **running)
+    return compare(
+        plan,
+        settings,
+        folder=folder,
+        restart=restart,
+        processes=processes,
+        device=device,
+        extra=extra,
+    )
 
 
 def estimators_plan(
     command: str,
     scenario: Scenario,
     methods: list[EstimatorMethod],
-    curves: dict[str, list[Point]],
+    curves: Curves,
     metrics: list[str],
     sampling: Sampling,
 ) -> Plan:
     """The plan for `methods` that share one setup, checked in full before any work starts."""
-    link, users = methods[0].setup.link, methods[0].setup.options.users
-    size, slots = scenario.num_subcarriers, sampling.slots or 0
+    link = methods[0].setup.link
+    users = methods[0].setup.options.users
+    size = scenario.num_subcarriers
+    slots = sampling.slots or 0
     require_range("users", users, 1, 256)
     require_range("slots", slots, 1)
     require_range("period", link.period, 1)
     require_range("burst (a fraction of the subcarriers)", link.burst, 0, 1)
-    require(not link.ahead or sampling.score_slots != "one", "--ahead needs all slots")
-    width = scenario.num_taps if scenario.markov else size
-    require_memory("a block of trials", 8 * users * slots * scenario.num_antennas * width)
+    require(not link.ahead or sampling.score_slots != "one", "--ahead needs --score-slots all")
+    values_per_antenna = scenario.num_taps if scenario.markov else size
+    require_memory(
+        "a block of trials", 8 * users * slots * scenario.num_antennas * values_per_antenna
+    )
+    points = [point for curve in curves.values() for point in curve]
     for method in methods:
-        _require_suits(method, scenario, [point for curve in curves.values() for point in curve])
-    everyone: list[Method] = [*methods]
+        _require_suits(method, scenario, points)
+
+    with_bound: list[Method] = [*methods]
     if command == "rate":
-        everyone.append(
-            PerfectKnowledge(all(x.scores_one_slot(sampling.score_slots) for x in methods))
-        )
+        one_slot = all(method.scores_one_slot(sampling.score_slots) for method in methods)
+        with_bound.append(PerfectKnowledge(one_slot))
     return Plan(
         command=command,
         description=scenario.description,
         scenario=scenario,
-        methods=everyone,
+        methods=with_bound,
         curves=curves,
         metrics=list(dict.fromkeys(metrics)),
         sampling=sampling,
-        blocks=_blocks(scenario, methods, metrics, sampling),
+        blocks=blocks_of(scenario, methods, metrics, sampling),
         num_slots=slots,
         users=users,
         subbands=min(_SUBBANDS, size) if link.subbands is None else link.subbands,
@@ -182,24 +212,28 @@ def estimators_plan(
 def _require_suits(method: EstimatorMethod, scenario: Scenario, points: list[Point]) -> None:
     link = method.setup.link
     for point in points:
-        pilots_and_noise(point, scenario, link)
-        require_range("bits", 1 if point.bits is None else point.bits, 1, MAX_BITS)
+        # Each of these refuses an overhead or an SNR that cannot be.
+        num_pilots_at(point, scenario, link)
+        noise_var_at(point, scenario, link)
         if method.nested and not method.designs:
-            nested_pilots(point, scenario, link)
+            nested_pilots_at(point, scenario, link)
+        if point.bits is not None:
+            require_range("bits", point.bits, 1, MAX_BITS)
     for design in method.designs:
         require(
             design.initial is not None or not method.nested,
-            f"{link.pilots} has no initial pilots for the differential scheme",
+            f"{link.pilots} has no initial pilots for the differential scheme; "
+            "train it with --scheme differential",
         )
-        require(not link.fresh_pilots, "--pilots excludes --fresh-pilots")
-        require(method.scheme != "burst", "--pilots excludes @burst")
+        require(not link.fresh_pilots, "--pilots excludes --fresh-pilots; leave out one")
+        require(method.scheme != "burst", "--pilots excludes @burst; leave out one")
     require(
         scenario.markov or method.estimator != "oracle-kalman",
-        "oracle-kalman is a bound for the paper's channel only",
+        "oracle-kalman is a bound for the paper's channel only; try oracle-lmmse",
     )
     require(
         isinstance(scenario.source, SionnaSource) or method.estimator != "oracle-paths",
-        "oracle-paths is a bound for 3GPP channels only",
+        "oracle-paths is a bound for 3GPP channels only; try oracle-lmmse",
     )
     require(
         method.setup.training is not None or not method.spec.trained,
@@ -207,32 +241,14 @@ def _require_suits(method: EstimatorMethod, scenario: Scenario, points: list[Poi
     )
 
 
-def _blocks(
-    scenario: Scenario, methods: list[EstimatorMethod], metrics: list[str], sampling: Sampling
-) -> Blocks:
-    """Whole groups of users where those matter, few enough that their responses stay small."""
-    options, trials = methods[0].setup.options, sampling.trials
-    entries = (sampling.slots or 1) * scenario.num_antennas * scenario.num_subcarriers
-    grouped_metric = any(spec.grouped for spec in metric_specs(metrics).values())
-    grouped = grouped_metric or options.shared_taps or any("users" in x.spec.flags for x in methods)
-    size = _DEFAULT_BLOCK if trials is None else min(trials // _BLOCKS, _LARGEST_BLOCK)
-    # Groups are also kept where it costs nothing, so that a method's draws do not depend on others.
-    group = math.lcm(
-        options.users if grouped or size >= options.users else 1, scenario.user_antennas
-    )
-    size = group * max(1, min(size, MAX_ARRAY_BYTES // (64 * entries)) // group)
-    plain = scenario.user_antennas == 1 and not options.shared_taps and not grouped_metric
-    first = max(_LEAST_BLOCKS, -(-(trials or _DEFAULT_TRIALS) // size))
-    return Blocks(trials=size, first=first, stratified=plain and scenario.markov is not None)
-
-
 def _methods(
     named: Mapping[str, Function | None], setup: Setup, design: Design | None
 ) -> list[EstimatorMethod]:
+    """From names of the form ESTIMATOR or ESTIMATOR@SCHEME, each once."""
     methods = {}
     for text, function in named.items():
-        name, scheme = text.rsplit("@", 1) if "@" in text else (text, "joint")
-        method = EstimatorMethod(name, scheme, setup, function, [design] if design else [])
+        estimator, scheme = text.rsplit("@", 1) if "@" in text else (text, "joint")
+        method = EstimatorMethod(estimator, scheme, setup, function, [design] if design else [])
         methods[method.name] = method
     return list(methods.values())
 
@@ -240,68 +256,31 @@ def _methods(
 def _default_methods(
     metric: str, scenario: Scenario, design: Design | None, num_slots: int
 ) -> dict[str, None]:
-    nested = num_slots > 1 and (design is None or design.initial is not None)
-    names = [x for x in PAPER_METHODS[metric] if nested or "@differential" not in x]
+    """The paper's, less those that cannot run here; on other channels also `auto`."""
+    names = list(PAPER_METHODS[metric])
+    can_be_differential = num_slots > 1 and (design is None or design.initial is not None)
+    if not can_be_differential:
+        names = [name for name in names if "@differential" not in name]
     if not scenario.markov:
-        names = [*(x for x in names if x != "oracle-kalman"), "auto"]
+        names = [name for name in names if name != "oracle-kalman"]
+        names.append("auto")
     return dict.fromkeys(names)
 
 
-def _curves(points: Record, link: LinkOptions, design: Design | None) -> dict[str, list[Point]]:
-    snr, overheads = points["snr"], sorted(set(points["overheads"]))
-    snrs, overhead = sorted(set(points["snrs"])), points.get("overhead", 0.0)
-    if design is not None:
-        first, later = len(design.initial or design.pilots), len(design.pilots)
-        overhead = (first + (link.period - 1) * later) / (
-            link.period * design.pilots.num_subcarriers
-        )
-        overheads, snrs = [overhead], snrs or [snr]
-    if "target_rate" in points:
-        by_snr = [Point(level, x, link.digital) for x in overheads for level in snrs]
-        figures = ["snr", "overhead"] if points["target_rate"] is not None or not snrs else ["snr"]
-    else:
-        by_snr = [Point(level, overhead, link.digital) for level in snrs]
-        figures = ["snr", "overhead"] if points["figures"] is None else points["figures"]
-        if design is not None and "snr" in figures:  # a design has one overhead
-            figures = ["snr"]
-    curves = {
-        "snr": by_snr,
-        "overhead": [Point(snr, x, link.digital) for x in overheads],
-        "bits": [Point(snr, overhead, count) for count in sorted(set(points.get("bits", ())))],
-    }
-    return {name: curve for name, curve in curves.items() if curve and name in (*figures, "bits")}
-
-
-def _training(
-    scenario: Scenario, path: Path | None, layout: FileOptions, band: BandOptions, seed: int
-) -> Callable[[], Tensor] | None:
-    """The source of channels that the sweep does not score."""
-    if path is None:
-        return None if scenario.source.size else partial(_drawn_apart, scenario, seed)
-    file = open_channels(path, layout, replace(band, num_subcarriers=scenario.num_subcarriers))
-    if scenario.source.size and file.shape[2] == scenario.num_antennas:
-        scored = scenario.draw_antennas(0, min(scenario.source.size, 256), 1, seeded(0)).values[
-            :, 0
-        ]
-        ours, theirs = (x.flatten(1) for x in (scored, file.sample(TRAINING_CHANNELS)))
-        step = max(1, ours.shape[1] // 509)
-        ours, theirs = (x[:, ::step].to(torch.complex128) for x in (ours, theirs))
-        alike = (ours @ theirs.mH).abs().square() / (energy(ours)[:, None] * energy(theirs))
-        require(
-            not (alike > 1 - 1e-9).any(),
-            f"{path} holds channels that are also scored; --train-channels must be other ones",
-        )
-    return partial(file.sample, TRAINING_CHANNELS)
-
-
-def _drawn_apart(scenario: Scenario, seed: int) -> Tensor:
-    return scenario.training_responses(TRAINING_CHANNELS, seeded(seed))
+def _note_on_scored_slots(methods: list[EstimatorMethod], sampling: Sampling) -> Record:
+    one_slot = [method.scores_one_slot(sampling.score_slots) for method in methods]
+    if not any(one_slot):
+        return {}
+    return {"scored_slots": "one" if all(one_slot) else "all (one for CoSaMP and OMP)"}
 
 
 def _snapshot(plan: Plan) -> dict[str, list[float]]:
     """Tap magnitudes on the first antenna, for the trial whose change is the median one."""
     channels = Draw.of(plan, 0, None, torch.device("cpu")).channels.by_antenna()
-    previous, current = channels.taps(plan.scenario.num_taps)[:, :2].unbind(1)
-    trial = energy(current - previous, 2).argsort()[len(current) // 2]
-    taps = {"previous": previous, "current": current, "differential": current - previous}
-    return {name: values[trial, 0].abs().tolist() for name, values in taps.items()}
+    taps = channels.taps(plan.scenario.num_taps)
+    previous = taps[:, 0]
+    current = taps[:, 1]
+    change = current - previous
+    trial = energy(change, 2).argsort()[len(change) // 2]
+    shown = {"previous": previous, "current": current, "differential": change}
+    return {name: values[trial, 0].abs().tolist() for name, values in shown.items()}

@@ -20,7 +20,7 @@ class WhiteKalman(RecursiveEstimator[tuple[Tensor, Tensor]]):
     """Kalman filter whose prior spreads the power evenly over all M·L coefficients.
 
     The error covariance is kept as a multiple of the identity. Call it with
-    (y [..., T, P], theta).
+    (y [..., T, P], theta). A slot of zeros was missed, and gives the prediction.
 
     Attributes:
         tap_power: prior variance of a coefficient.
@@ -51,7 +51,8 @@ class WhiteKalman(RecursiveEstimator[tuple[Tensor, Tensor]]):
         shape = (len(y), theta.num_antennas, theta.num_taps)
         mean, variance = state or (y.new_zeros(shape), y.real.new_ones(len(y)))
         mean, variance = rho * mean, rho**2 * variance + 1 - rho**2
-        innovation = y - theta(mean)
+        heard = y.any(1)
+        innovation = (y - theta(mean)) * heard[:, None]
         scale = peak(innovation)[:, None]
         problem = Regression.of(gram, innovation / scale.where(scale > 0, 1), _TOLERANCE)
         noise_var = broadcast("noise_var", self.noise_var, y).to(variance.dtype)
@@ -61,4 +62,5 @@ class WhiteKalman(RecursiveEstimator[tuple[Tensor, Tensor]]):
         mean = mean + gram.to_antennas(fit.taps) * scale[..., None]
         information, _ = gram.information(scale.new_full((1, 1), theta.num_taps), ridge)
         ridge = ridge.clamp(min=gram.least_ridge)
-        return Estimate(mean), (mean, variance * (ridge / (ridge + information)).mean((1, 2)))
+        remaining = (ridge / (ridge + information)).mean((1, 2))
+        return Estimate(mean), (mean, variance * remaining.where(heard, 1))

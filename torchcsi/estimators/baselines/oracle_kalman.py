@@ -62,6 +62,9 @@ class OracleKalman:
             old, taps = taps, rows_where(held[t])
             precision, mean = _predicted(precision, mean, old, taps, self.correlation, size)
             on = support[t, taps].repeat_interleave(size)
+            if not y[t].any():  # a missed slot gives the prediction
+                out[t, taps] = (mean * on).view(-1, size)
+                continue
             block = theta.antenna_gram.block(taps)
             if not on.all():
                 block *= on[:, None] & on

@@ -51,4 +51,6 @@ class OraclePaths:
 
 def build(known: SideInformation) -> OraclePaths:
     """For the registry."""
-    return OraclePaths(known.oracle.paths(), float(known.oracle.noise_var[0]))
+    truth = known.oracle
+    power = truth.mean_tap_power * truth.tap_power.shape[-1]  # under one for a change
+    return OraclePaths(truth.paths(), float(truth.noise_var[0]) / power)

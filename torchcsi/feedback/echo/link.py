@@ -1,4 +1,4 @@
-"""The downlink and the uplink between the base station and its users."""
+"""The downlink and the uplink between the gNB and its UEs."""
 
 import math
 from dataclasses import dataclass, replace
@@ -46,19 +46,18 @@ class Link:
         return replace(self, noise=self.noise.to(device))
 
     def down(self, sent: Tensor) -> Tensor:
-        """What the user receives of noiseless pilots [..., T, P]."""
+        """What the UE receives of noiseless pilots [..., T, P]."""
         return self._add(sent, 0)
 
     def up(self, sent: Tensor, ranging: int | None = None) -> Tensor:
-        """What the base station receives of values [..., T, P].
+        """What the gNB receives of values [..., T, P].
 
-        A quantiser's range is set by the first `ranging` values of each slot, or by all.
+        A quantiser's range is set by the first `ranging` values of each slot, or by all. Its
+        gradient is one, as if it only added noise.
         """
         if self.bits is None:
             return self._add(sent, 1)
-        sample = sent[..., :ranging].to(torch.complex128)
-        rms = torch.linalg.vector_norm(sample, dim=-1, keepdim=True) / sample.shape[-1] ** 0.5
-        return quantise(sent, self.bits, rms.to(sent.real.dtype))
+        return quantise(sent, self.bits, ranging)
 
     def echo_noise_var(self, pilot_power: float) -> float:
         """Noise on an echoed pilot whose mean received power is `pilot_power`."""

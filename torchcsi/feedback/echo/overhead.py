@@ -21,10 +21,8 @@ def pilot_count(overhead: float, num_subcarriers: int, guard: tuple[int, int]) -
 
 def nested_counts(overhead: float, num_subcarriers: int, budget: PilotBudget) -> tuple[int, int]:
     """(P⁰, P) of the differential scheme at an overhead."""
-    count, usable = (
-        pilot_count(overhead, num_subcarriers, budget.guard),
-        num_subcarriers - sum(budget.guard),
-    )
+    count = pilot_count(overhead, num_subcarriers, budget.guard)
+    usable = num_subcarriers - sum(budget.guard)
     return split_overhead(count, budget.period, usable, budget.initial_ratio)
 
 
@@ -54,7 +52,7 @@ def split_overhead(count: int, period: int, usable: int, ratio: float | None) ->
     initial = total - (period - 1) * later
     require(
         later >= 1 and initial <= usable,
-        f"{count} pilots a slot cannot be split over {period} slots at P⁰/P = "
+        f"{count} pilots per slot cannot be split over {period} slots at P⁰/P = "
         f"{ratio or DEFAULT_RATIO:g}: that needs P = {later} and P⁰ = {initial} "
         f"of {usable} subcarriers",
     )

@@ -11,9 +11,10 @@ from torchcsi.channels.source import Channels
 from torchcsi.checks import MAX_TRIALS, require, require_range
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.feedback.echo.differential import differential
 from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.overhead import nested_counts, pilot_count
-from torchcsi.feedback.echo.schemes import differential, joint
+from torchcsi.feedback.echo.schemes import joint
 from torchcsi.learning.options import PilotOptions
 from torchcsi.learning.splits import TRAIN, part_of
 from torchcsi.sensing.noise import noise_variance
