@@ -25,13 +25,13 @@ def test_each_row_is_filtered_for_its_own_noise():
         interpolated(noisy, 12, torch.ones(3))
 
 
-def test_half_the_density_doubles_the_noise_that_is_left():
+def test_half_the_density_costs_at_most_the_3_db_of_its_missing_samples():
     response = channels(16)
     noisy = tc.add_noise(response, 0.05, generator=rng())
     full = tc.nmse_db(interpolated(noisy, 12, 0.05), response)
     half = tc.nmse_db(interpolated(noisy, 12, 0.05, density=0.5), response)
     assert full < -18  # the noise is at -13 dB
-    assert half == pytest.approx(full + 3, abs=1)
+    assert full + 1 < half < full + 3
     with pytest.raises(tc.InputError, match="1 or 0.5"):
         interpolated(noisy, 12, 0.05, density=0.25)
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchcsi.estimators.base import Estimate, combine, count_slots, unflatten
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
-from torchcsi.sensing.slots import run_slots
 
 State = TypeVar("State")
 
@@ -47,7 +46,8 @@ def estimate_slots(
     state: State | None = None,
 ) -> tuple[Estimate, State | None]:
     """Run `step` over the slots of `y` [B, T, P]; returns the estimates and the last state."""
-    slots, state = run_slots(
-        y.shape[1], lambda t, _: slot_operator(theta, t), lambda t, _: y[:, t], step, state
-    )
-    return combine(slots, lambda column: torch.stack(column, 1)), state
+    estimates = []
+    for slot, received in enumerate(y.unbind(1)):
+        estimate, state = step(received, slot_operator(theta, slot), state)
+        estimates.append(estimate)
+    return combine(estimates, lambda column: torch.stack(column, 1)), state
