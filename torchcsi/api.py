@@ -25,7 +25,7 @@ from torchcsi.estimators.tracking.state import TrackerState
 from torchcsi.estimators.tracking.tracker import Tracker
 from torchcsi.estimators.uplink import powers_from_uplink
 from torchcsi.feedback.codebooks.config import Report, ReportConfig
-from torchcsi.feedback.codec import Codec
+from torchcsi.feedback.codec import Codec, Payload
 from torchcsi.feedback.directions import subband_directions
 from torchcsi.feedback.echo.differential import differential
 from torchcsi.feedback.echo.link import Link
@@ -73,6 +73,7 @@ __all__ = [
     "OMP",
     "OracleKalman",
     "OracleLMMSE",
+    "Payload",
     "PilotOperator",
     "Pilots",
     "RecoveryWarning",

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from typing import Any
 
 MAX_SUBCARRIERS = 65536
 MAX_ANTENNAS = 1024
@@ -28,6 +29,15 @@ def require_range(name: str, value: float, low: float, high: float = math.inf) -
     """Require a finite `value` in [low, high]."""
     allowed = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
     require(low <= value <= high and value != math.inf, f"{name} must be {allowed}, not {value}")
+
+
+def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """`value` as an int in [low, high]. NumPy's numbers, and a float such as 3.0, serve too."""
+    number = value.tolist() if hasattr(value, "tolist") else value
+    is_whole = isinstance(number, int) or (isinstance(number, float) and number.is_integer())
+    require(is_whole, f"{name} must be a whole number, not {value!r}")
+    require_range(name, number, low, high)
+    return int(number)
 
 
 def require_memory(what: str, num_bytes: float) -> None:

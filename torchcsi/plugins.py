@@ -32,4 +32,4 @@ def imported(text: str) -> Callable[..., Any]:
 
 def deferred(text: str) -> Callable[..., Any]:
     """Calls what `text` names. A registry's entry then needs no import, and is one line."""
-    return lambda *arguments: imported(text)(*arguments)
+    return lambda *arguments, **keywords: imported(text)(*arguments, **keywords)

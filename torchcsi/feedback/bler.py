@@ -16,12 +16,9 @@ from torchcsi.checks import missing_extra
 
 NUM_MCS = 28  # TS 38.214, table 5.1.3.1-2, up to 256QAM
 
-_MCS_TABLE = 2
 _DOWNLINK = 1
 _LARGEST_CODE_BLOCK = 8424  # information bits, with base graph 1
-_SIMULATED_SIZES = (24, 100, 500, 1000, 2000)  # Sionna's code blocks, in bits
-_SIMULATED_DB = (-5.0, 25.0)  # and the SINRs that its curves cover
-_LOWEST_SIMULATED_MCS = 2
+_CODE_BLOCK_SIZES = range(24, 2100, 100)  # Sionna's grid in bits; it simulated none longer
 _LOWEST_DB = -15.0
 _STEP_DB = 0.1
 _NUM_STEPS = 501
@@ -70,47 +67,59 @@ class McsTable:
         """
         device = self.curves.device
         sinr_db = _LOWEST_DB + _STEP_DB * torch.arange(_NUM_STEPS, device=device)
-        mcs = torch.arange(NUM_MCS, device=device)[:, None]
+        mcs = torch.arange(len(self.beta), device=device)[:, None]
         bits = resource_elements * self.efficiency[:, None]
         failures = self.block_error_rate(10 ** (sinr_db / 10), mcs, bits)
         return _LOWEST_DB + _STEP_DB * (failures > target).sum(1)
 
 
-def mcs_table(device: torch.device | str = "cpu") -> McsTable:
-    """The table on `device`. It needs the extra 'sionna'."""
-    if find_spec("sionna") is None:
+def mcs_table(device: torch.device | str = "cpu", number: int = 2) -> McsTable:
+    """MCS table 1 (64QAM) or 2 (256QAM) on `device`. It needs the extra 'sionna'."""
+    if not has_link_abstraction():
         raise missing_extra("throughput", "sionna")
-    table = _read_from_sionna()
+    table = _read_from_sionna(number)
     return McsTable(**{name: values.to(device) for name, values in vars(table).items()})
 
 
 @cache
-def _read_from_sionna() -> McsTable:
+def has_link_abstraction() -> bool:
+    """Whether Sionna, and so its BLER tables, is installed."""
+    return find_spec("sionna") is not None
+
+
+@cache
+@torch.inference_mode(False)
+def _read_from_sionna(number: int) -> McsTable:
     from sionna.phy.nr.utils import decode_mcs_index
     from sionna.sys import EESM, PHYAbstraction
 
-    indices = torch.arange(NUM_MCS, dtype=torch.int32)
-    order, code_rate = decode_mcs_index(indices, _MCS_TABLE, is_pusch=False, device="cpu")
+    beta = torch.tensor(EESM(device="cpu").beta_table["index"][number])
+    indices = torch.arange(len(beta), dtype=torch.int32)
+    order, code_rate = decode_mcs_index(indices, number, is_pusch=False, device="cpu")
     efficiency = (order * code_rate).float()
-    beta = torch.tensor(EESM(device="cpu").beta_table["index"][_MCS_TABLE])
 
-    sizes = torch.tensor(_SIMULATED_SIZES, dtype=torch.int32)
+    sizes = torch.tensor(_CODE_BLOCK_SIZES, dtype=torch.int32)
     sinr_db = _LOWEST_DB + _STEP_DB * torch.arange(_NUM_STEPS)
     mcs_grid, size_grid, sinr_grid = torch.broadcast_tensors(
         indices[:, None, None], sizes[:, None], 10 ** (sinr_db / 10)
     )
     abstraction = PHYAbstraction(device="cpu")
-    curves = abstraction.get_bler(mcs_grid, _MCS_TABLE, _DOWNLINK, size_grid, sinr_grid)
-    curves = _completed(curves.float().clamp(0, 1), efficiency, sinr_db)
-    size_limits = (sizes[:-1] * sizes[1:]).float().sqrt()
+    curves = abstraction.get_bler(mcs_grid, number, _DOWNLINK, size_grid, sinr_grid)
+    simulated = abstraction.bler_table["category"][_DOWNLINK]["index"][number]["MCS"]
+    lowest_mcs = min(simulated)
+    simulated_db = simulated[lowest_mcs]["SNR_db"]
+    curves = _completed(curves.float().clamp(0, 1), efficiency, sinr_db, lowest_mcs, simulated_db)
+    size_limits = (sizes[:-1] + sizes[1:]) / 2
     return McsTable(efficiency=efficiency, beta=beta, size_limits=size_limits, curves=curves)
 
 
-def _completed(curves: Tensor, efficiency: Tensor, sinr_db: Tensor) -> Tensor:
+def _completed(
+    curves: Tensor, efficiency: Tensor, sinr_db: Tensor, lowest_mcs: int, simulated_db: list[float]
+) -> Tensor:
     """Sionna's `curves` [MCS, sizes, SINRs], also where it simulated nothing.
 
-    It has no curves for the two lowest MCS, and the highest still fail where its SINRs end. There
-    a curve is its neighbour's, moved by the difference between their Shannon limits.
+    It has no curves below `lowest_mcs`, and the highest MCS still fail where `simulated_db` ends.
+    There a curve is its neighbour's, moved by the difference between their Shannon limits.
     """
     shannon_db = 10 * (2**efficiency - 1).log10()
     steps = torch.arange(_NUM_STEPS)
@@ -119,11 +128,11 @@ def _completed(curves: Tensor, efficiency: Tensor, sinr_db: Tensor) -> Tensor:
         shift = round(float(shannon_db[target] - shannon_db[source]) / _STEP_DB)
         return curves[source][:, (steps - shift).clamp(0, _NUM_STEPS - 1)]
 
-    curves[:, :, sinr_db < _SIMULATED_DB[0]] = 1
-    beyond = sinr_db > _SIMULATED_DB[1]
-    for mcs in range(_LOWEST_SIMULATED_MCS + 1, NUM_MCS):
+    curves[:, :, sinr_db < min(simulated_db)] = 1
+    beyond = sinr_db > max(simulated_db)
+    for mcs in range(lowest_mcs + 1, len(curves)):
         curves[mcs] = curves[mcs].where(~beyond, curves[mcs].minimum(moved(mcs - 1, mcs)))
-    for mcs in range(_LOWEST_SIMULATED_MCS):
-        curves[mcs] = moved(_LOWEST_SIMULATED_MCS, mcs)
+    for mcs in range(lowest_mcs):
+        curves[mcs] = moved(lowest_mcs, mcs)
     # Sionna's splines ripple, but more SINR never hurts.
     return curves.cummin(-1).values

@@ -2,44 +2,75 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from torchcsi.channels.array import AntennaArray, as_array
-from torchcsi.checks import InputError, require, require_range
+from torchcsi.checks import InputError, require, whole_number
 from torchcsi.feedback.codebooks.choice import best_config
+from torchcsi.feedback.codebooks.codec import Codebook
 from torchcsi.feedback.codebooks.config import MOST_SUBBANDS
 from torchcsi.feedback.codebooks.rank_one import RankOne
 from torchcsi.feedback.codec import Codec
-from torchcsi.feedback.layered import Codebook, LayerByLayer, LayeredCodec
+from torchcsi.feedback.layering import Part2Coder
 from torchcsi.feedback.registry import CODECS, CodecSpec
+from torchcsi.feedback.subbands import BandwidthPart, Subbands, count_subbands
 
-MOST_BITS, MOST_RANK = 4096, 4
-BITS_A_LAYER = 111  # where no budget is given and the codec does not fix one
+MOST_BITS = 4096
+MOST_RANK = 4
+BITS_PER_LAYER = 111  # where no budget is given and the codec does not fix one
 
 AnyCodec = str | type[Codec] | Codec
 """A registered name, a class to build, or an object to copy."""
 
 Rank = int | str | Sequence[int] | None
-"""One rank, those allowed as a list or as "1,2", "auto" for all, or None for no rank and CQI."""
+"""One rank, those allowed as a list or as "1,2", "auto" for all, or None for no RI and CQI."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CodecRequest:
+    """The arguments of `Encoder` that decide which codec is built. `Encoder` describes them."""
+
+    codec: AnyCodec
+    array: AntennaArray
+    subbands: Subbands
+    bits: int | None
+    rank: Rank
+    intervals: int
+    window: int
+    wideband_pmi: bool
+    weights: str | Path | None
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return allowed_ranks(self.rank, self.array.num_ports)
+
+    @property
+    def num_subbands(self) -> int:
+        return whole_number("subbands", count_subbands(self.subbands), 1, MOST_SUBBANDS)
 
 
 def allowed_ranks(rank: Rank, ports: int) -> tuple[int, ...]:
-    """In ascending order."""
-    if rank == "auto":
+    """The ranks that a UE may report, in ascending order."""
+    if rank is None:
+        return (1,)
+    if isinstance(rank, str) and rank == "auto":
         return tuple(range(1, min(MOST_RANK, ports) + 1))
-    listed = rank if isinstance(rank, list | tuple) else str(1 if rank is None else rank).split(",")
-    words = {str(x).strip() for x in listed}
+    listed = rank if isinstance(rank, list | tuple | range) else str(rank).split(",")
+    words = {str(item).strip() for item in listed}
     require(
         words and words <= {"1", "2", "3", "4"},
         f"rank is 1 to 4, several of those such as 1,2, or auto; not {rank!r}",
     )
-    require(int(max(words)) <= ports, f"{ports} ports cannot send at rank {max(words)}")
-    return tuple(sorted(map(int, words)))
+    ranks = tuple(sorted(int(word) for word in words))
+    require(max(ranks) <= ports, f"{ports} ports cannot send at rank {max(ranks)}")
+    return ranks
 
 
 def spec_of(codec: Any) -> CodecSpec | None:
-    """None for a caller's own codec."""
-    if isinstance(codec, Codec) or isinstance(codec, type) and issubclass(codec, Codec):
+    """The registry's entry for a name, or None for a caller's own codec."""
+    if isinstance(codec, Codec) or (isinstance(codec, type) and issubclass(codec, Codec)):
         return None
     if isinstance(codec, str) and codec in CODECS:
         return CODECS[codec]
@@ -51,45 +82,100 @@ def spec_of(codec: Any) -> CodecSpec | None:
 
 
 def has_two_parts(codec: Any, rank: Rank) -> bool:
-    """Whether a report has the standard's part 1, with a rank and a CQI."""
+    """Whether a report has the standard's part 1, with an RI and a CQI."""
     spec = spec_of(codec)
-    return rank is not None or spec is not None and spec.codebook in ("doppler", "port-selection")
+    always = spec is not None and spec.codebook in ("doppler", "port-selection")
+    return always or rank is not None
 
 
-def build_codec(
-    codec: AnyCodec, array: AntennaArray, subbands: int, bits: int | None, rank: Rank, **more: Any
-) -> LayeredCodec:
-    """`bits` is the most for part 2, and `more` is for the standard's `ReportConfig`."""
-    spec, ranks = spec_of(codec), allowed_ranks(rank, array.num_ports)
-    if bits is None:
-        sized = isinstance(codec, Codec) or spec and (spec.combination or spec.fixed_size)
-        bits = MOST_BITS if sized else BITS_A_LAYER * max(ranks)
-    require_range("subbands", subbands, 1, MOST_SUBBANDS)
-    require_range("bits", bits, 1, MOST_BITS)
-    if spec is not None and spec.codebook is not None:
-        settings = {"array": array, "subbands": subbands, "ranks": ranks, **more}
-        config = best_config(spec.codebook, spec.combination, bits, rank == "auto", **settings)
-        if has_two_parts(codec, rank):
-            return Codebook(config, array.num_ports)
-        return LayerByLayer(RankOne(array, config), ranks)
-    require(more["intervals"] == 1, "only the Doppler codebook has intervals")
-    try:
-        built = _one_layer(spec.build if spec else codec, array, subbands, bits // max(ranks))
-    except InputError as error:
-        if max(ranks) == 1:
-            raise
-        raise InputError(f"{max(ranks)} layers share the {bits} bits; in each, {error}") from error
-    needed = built.bits * max(ranks)
-    require(needed <= bits, f"{type(built).__name__} needs {needed} bits, more than {bits}")
-    return LayerByLayer(built, ranks)
-
-
-def _one_layer(codec: Any, array: AntennaArray, subbands: int, bits: int) -> Codec:
-    if not isinstance(codec, Codec):
-        return codec(array, subbands, bits)
-    sizes = (str(as_array(codec.array)), codec.subbands)
+def build_coder(request: CodecRequest) -> Part2Coder:
+    """A new copy of the codec, ready to code part 2 at the allowed ranks."""
+    spec = spec_of(request.codec)
     require(
-        sizes == (str(array), subbands),
-        f"this codec is for {sizes[0]} and {sizes[1]} subbands, not {array} and {subbands}",
+        request.weights is None or (spec is not None and spec.takes_weights),
+        "this codec has no trained weights to load, so leave out weights",
     )
-    return copy.deepcopy(codec)
+    require(
+        not request.wideband_pmi or (request.codec == "type1" and request.rank is not None),
+        "a wideband PMI, as on PUCCH, needs the codec type1 and a rank, such as 1 or auto",
+    )
+    budget = _budget(request, spec)
+    if spec is not None and spec.codebook is not None:
+        return _standard_coder(request, spec, budget)
+
+    codec = _own_codec(request, spec, budget)
+    require(
+        request.intervals == codec.num_intervals,
+        "only the Doppler codebook has intervals"
+        if codec.num_intervals == 1
+        else f"{type(codec).__name__} needs intervals={codec.num_intervals}",
+    )
+    coder = Part2Coder(codec, request.ranks)
+    require(
+        coder.most_bits <= budget,
+        f"{type(codec).__name__} needs {coder.most_bits} bits, more than {budget}",
+    )
+    return coder
+
+
+def _budget(request: CodecRequest, spec: CodecSpec | None) -> int:
+    """The most bits of part 2."""
+    if request.bits is not None:
+        return whole_number("bits", request.bits, 1, MOST_BITS)
+    if spec is None:
+        has_own_size = isinstance(request.codec, Codec)
+    else:
+        has_own_size = spec.fixed_size or spec.combination is not None
+    return MOST_BITS if has_own_size else BITS_PER_LAYER * max(request.ranks)
+
+
+def _standard_coder(request: CodecRequest, spec: CodecSpec, budget: int) -> Part2Coder:
+    """One of the standard's codebooks, in the best combination that fits the budget."""
+    assert spec.codebook is not None
+    precoders_per_subband = 1
+    if isinstance(request.subbands, BandwidthPart):
+        precoders_per_subband = request.subbands.precoders_per_subband
+    config = best_config(
+        spec.codebook,
+        spec.combination,
+        budget,
+        trim_ranks=str(request.rank) == "auto",
+        array=request.array,
+        subbands=1 if request.wideband_pmi else request.num_subbands,
+        ranks=request.ranks,
+        precoders_per_subband=precoders_per_subband,
+        intervals=request.intervals,
+        window=request.window,
+    )
+    if has_two_parts(request.codec, request.rank):
+        return Part2Coder(Codebook(config, request.num_subbands), config.ranks)
+    return Part2Coder(RankOne(request.array, config), request.ranks)
+
+
+def _own_codec(request: CodecRequest, spec: CodecSpec | None, budget: int) -> Codec:
+    """A codec that is not the standard's: a copy of an object, or one built for the budget."""
+    if isinstance(request.codec, Codec):
+        array = as_array(request.codec.array)
+        require(
+            str(array) == str(request.array) and request.codec.subbands == request.num_subbands,
+            f"this codec is for {array} and {request.codec.subbands} subbands, "
+            f"not {request.array} and {request.num_subbands}",
+        )
+        codec = copy.deepcopy(request.codec)
+        codec.array = array
+        return codec
+
+    build: Any = request.codec if spec is None else spec.build
+    keywords = {} if request.weights is None else {"weights": request.weights}
+    num_subbands = request.num_subbands
+    shares = 1 if getattr(build, "joint_layers", False) else max(request.ranks)
+    try:
+        codec = build(request.array, num_subbands, budget // shares, **keywords)
+    except InputError as error:
+        if shares == 1:
+            raise
+        raise InputError(f"{shares} layers share the {budget} bits; in each, {error}") from error
+    if codec.joint_layers and shares > 1:
+        # Only the object could tell that it codes its layers together, and so has all the bits.
+        codec = build(request.array, num_subbands, budget, **keywords)
+    return codec

@@ -1,56 +1,110 @@
-"""What every codec is: directions to bits at the user, and bits to directions at the station."""
+"""The interface of every codec: directions to bits at the UE, and bits to directions at the gNB."""
 
-import copy
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcsi.channels.array import AntennaArray
-from torchcsi.checks import require
+from torchcsi.checks import InputError, require
+from torchcsi.feedback.state import State
 from torchcsi.tensors import peak
 
-State = Any
-"""A tuple of tensors or arrays, each with the users on its first axis."""
+
+class Payload(NamedTuple):
+    """The bits of a codec that has several payload lengths, or that codes its layers together.
+
+    Attributes:
+        bits: zeros and ones, [B UEs, bits]. Those beyond a UE's length are not sent, and arrive
+            as zeros.
+        size: [B], each UE's index into `Codec.payload_lengths`. Part 1 of the report carries it,
+            and its bits are counted. None stands for index 0.
+        rank: the number of layers in the payload. It is filled in for `decode`.
+    """
+
+    bits: Tensor
+    size: Tensor | None = None
+    rank: int = 1
 
 
 class Codec(ABC):
-    """Subclass it for a codec of your own. Each end of a link gets its own copy.
+    """Subclass it for a codec of your own. The simplest defines only `encode` and `decode`.
 
-    The two ends therefore share nothing but the bits, which are counted. What an end remembers
-    from slot to slot goes into its state, so that a lost report can be undone for one user. The
-    methods return a new state and leave the old one as it is. At a rank above one, each layer is
-    coded on its own with an equal share of the bits.
+    The UE and the gNB each get their own copy, so they share nothing but the bits, which are
+    counted. Whatever they remember from report to report goes into the state, so that a lost report
+    can be undone for one UE. Methods return a new state and leave the old one as it is. The UE also
+    calls `decode` with its own state, to choose the rank and the CQI.
+
+    A codec may also be a `torch.nn.Module`. The copies then run in eval mode on the input's device.
 
     Args:
-        array: the panel, with M ports.
+        array: the gNB's panel, with M ports.
         subbands: S.
-        bits: the most that a report may have.
+        bits: the most that one call of `encode` may return.
 
     Attributes:
-        bits: the length of each report. A subclass may lower it.
-        skips_empty_slots: whether it codes a direction of zeros, which was not measured, and
-            decodes that to zeros. Else it is given the last direction again.
+        bits: the length of a payload, or of the longest. A subclass may lower it.
+        joint_layers: by default each layer is coded apart, with its own state and an equal share
+            of the bits. If true, directions are [B, V layers, S, M], and the codec has all bits.
+        num_intervals: with `joint_layers`, the time intervals that a report describes. If there
+            are several, directions are [B, intervals, V, S, M].
+        skips_empty_slots: whether the codec can send a direction of zeros, which was not measured,
+            and decodes that to zeros. If not, it is given the last direction again.
+        weights_id: a digest of the codec's trained weights. A file of reports stores it, and is
+            not decoded with other weights.
+        notes: what the user should be told, such as a departure from the standard.
     """
 
+    joint_layers = False
+    num_intervals = 1
     skips_empty_slots = False
+    weights_id: str | None = None
+    notes: Sequence[str] = ()
 
     def __init__(self, array: AntennaArray, subbands: int, bits: int) -> None:
-        self.array, self.subbands, self.bits = array, subbands, bits
+        # A subclass may have set up its Module already, and doing so again would drop its layers.
+        if isinstance(self, nn.Module) and "training" not in vars(self):
+            nn.Module.__init__(self)
+        self.array = array
+        self.subbands = subbands
+        self.bits = bits
 
     def start(self, users: int) -> State:
-        """Either end's state before the first report; empty for a codec without memory."""
+        """Either end's state before the first report; empty for a codec without memory.
+
+        A state is a tensor or an array with the UEs on its first axis, or any nesting of those in
+        tuples, lists, dicts and dataclasses.
+        """
         return ()
 
-    @abstractmethod
-    def encode(self, direction: Tensor, state: State) -> tuple[Tensor, State]:
-        """Directions [B users, S, M] of unit norm to zeros and ones [B, bits]."""
+    def payload_lengths(self, rank: int) -> Sequence[int]:
+        """The lengths in bits that a payload of `rank` layers can have.
+
+        A codec with several returns a `Payload` from `encode`, and gets one in `decode`.
+        """
+        return (self.bits,)
 
     @abstractmethod
-    def decode(self, bits: Tensor, state: State) -> tuple[Tensor, State]:
-        """Zeros and ones [B users, bits] in uint8 to complex directions [B, S, M] of any norm."""
+    def encode(self, direction: Tensor, state: State) -> tuple[Any, State]:
+        """Directions [B UEs, S, M] of unit norm to zeros and ones [B, bits], or to a `Payload`."""
+
+    @abstractmethod
+    def decode(self, bits: Any, state: State) -> tuple[Tensor, State]:
+        """Zeros and ones [B UEs, bits] in uint8 to complex directions [B, S, M] of any norm.
+
+        With `joint_layers` or several `payload_lengths`, `bits` is a `Payload`.
+        """
+
+    def forward(self, direction: Tensor, state: State = None) -> Any:
+        """For training: what `decode` would make of `encode`'s bits, with a gradient.
+
+        It is optional, and returns the directions and the next state.
+        """
+        raise InputError(
+            f"{type(self).__name__} has no gradient, because it does not define forward()"
+        )
 
 
 def checked_directions(direction: Any, shape: tuple[int, ...], source: str) -> Tensor:
@@ -62,6 +116,7 @@ def checked_directions(direction: Any, shape: tuple[int, ...], source: str) -> T
         and direction.isfinite().all(),
         f"{source} must return finite complex directions of shape {list(shape)}",
     )
+    # Dividing by the peak first keeps the norm within single precision.
     direction = direction.detach() / peak(direction).clamp(min=1e-37)[..., None]
     return torch.nn.functional.normalize(direction.to(torch.complex64), dim=-1)
 
@@ -70,24 +125,3 @@ def are_bits(bits: Any, shape: tuple[int, ...]) -> bool:
     """Whether `bits` is a tensor of zeros and ones with that `shape`."""
     shaped = isinstance(bits, Tensor) and bits.shape == shape
     return shaped and bool(((bits == 0) | (bits == 1)).all())
-
-
-def checked_bits(bits: Any, shape: tuple[int, ...], source: str) -> Tensor:
-    """The bits that `source` returned, which must have `shape`."""
-    require(are_bits(bits, shape), f"{source} must return zeros and ones, {list(shape)}")
-    return bits
-
-
-def of_users(state: State, users: np.ndarray) -> State:
-    """The state of the given users."""
-    return tuple(field[users] for field in state)
-
-
-def with_users(state: State, users: np.ndarray, values: State) -> State:
-    """A copy of `state` in which the given users, in ascending order, have `values`."""
-    if all(len(field) == len(users) for field in state):
-        return tuple(values)
-    fields = copy.deepcopy(tuple(state))
-    for field, value in zip(fields, values, strict=True):
-        field[users] = value
-    return fields

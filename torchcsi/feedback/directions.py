@@ -3,28 +3,46 @@
 import torch
 from torch import Tensor
 
-from torchcsi.checks import require
+from torchcsi.checks import require, whole_number
 from torchcsi.feedback.subbands import Subbands, subband_widths
 from torchcsi.tensors import energy, peak
 
 _SQUARINGS = 8  # the 256th power leaves 1% of a second direction that is within 2% of the first
 
 
-def subband_directions(response: Tensor, num_subbands: Subbands) -> Tensor:
-    """Dominant eigenvectors [..., S subbands, M] of Σ h·hᴴ, from a response [..., M, N].
+def subband_directions(
+    response: Tensor, num_subbands: Subbands, *, rank: int | None = None
+) -> Tensor:
+    """The dominant eigenvectors of Σ h·hᴴ in each subband, against which reports are scored.
 
-    They have unit norm, or are zero where the channel is. Subbands are as equal as N allows, or
-    those of a `BandwidthPart`. The precoder for y = H·w is a direction's conjugate.
+    They have unit norm, or are zero where the channel is. The precoder for y = H·w is a direction's
+    conjugate.
+
+    Args:
+        response: [..., M ports, N subcarriers], or with a `rank` [..., R antennas, M, N].
+        num_subbands: S subbands that are as equal as N allows, or a `BandwidthPart`.
+        rank: so many eigenvectors of the sum over the UE's R antennas, the strongest first.
+
+    Returns:
+        [..., S, M], or with a `rank` [..., layers, S, M].
     """
+    axes = "M ports, N subcarriers" if rank is None else "R antennas, M ports, N subcarriers"
     require(
-        isinstance(response, Tensor) and response.ndim >= 2 and response.is_complex(),
-        "the response must be a complex tensor [..., M ports, N subcarriers]",
+        isinstance(response, Tensor)
+        and response.ndim >= (2 if rank is None else 3)
+        and response.is_complex(),
+        f"the response must be a complex tensor [..., {axes}]",
     )
-    return user_directions(response[..., None, :, :], num_subbands)
+    if rank is None:
+        return user_directions(response[..., None, :, :], num_subbands)
+    rank = whole_number("rank", rank, 1, response.shape[-2])
+    antennas = response.shape[-3]
+    require(rank <= antennas, f"rank {rank} needs {rank} antennas per UE, not {antennas}")
+    return user_layers(response, num_subbands, rank)
 
 
 def user_directions(response: Tensor, subbands: Subbands) -> Tensor:
-    """`subband_directions` of [..., R, M, N], with the sum also over a user's R antennas.
+    """`subband_directions` of [..., R, M, N], with the sum also over a UE's R antennas.
 
     Repeated squaring is quicker than `eigh`, and has a gradient everywhere.
     """
@@ -55,6 +73,7 @@ def precoder_of(layers: Tensor) -> Tensor:
 
 
 def _covariances(response: Tensor, subbands: Subbands) -> Tensor:
+    """Σ h·hᴴ [..., S, M, M], up to a scale that keeps it within single precision."""
     scale = peak(response, 3)[..., None, None, None]
     widths = subband_widths(subbands, response.shape[-1])
     parts = (response / scale.where(scale > 0, 1)).split(widths, -1)

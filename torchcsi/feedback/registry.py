@@ -1,30 +1,32 @@
-"""The codecs that `Encoder`, `Decoder`, `encode` and `feedback` know by name."""
+"""The codecs that `Encoder`, `Decoder` and the commands know by name."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from torchcsi.channels.array import AntennaArray
 from torchcsi.feedback.codebooks.choice import LABELS
-from torchcsi.feedback.codebooks.type2 import COMBINATIONS
+from torchcsi.feedback.codebooks.combinations import COMBINATIONS
 from torchcsi.feedback.codec import Codec
 from torchcsi.plugins import deferred
 
 
 @dataclass(frozen=True)
 class CodecSpec:
-    """A codec's label, and how to build it from the array, the subbands and the most bits.
+    """A codec's label, and how to build it.
 
     Attributes:
+        build: takes the array, the number of subbands and the most bits.
         fixed_size: whether more bits make no difference, so that one budget is enough to compare.
-        codebook: in place of `build`, one of the standard's; without a `combination`, the best
-            that fits.
+        codebook: in place of `build`, one of the standard's codebooks.
+        combination: the codebook's parameter combination. Without one, the best that fits is taken.
+        takes_weights: whether `build` takes a file of trained weights as the keyword `weights`.
     """
 
     label: str
-    build: Callable[[AntennaArray, int, int], Codec] | None = None
+    build: Callable[..., Codec] | None = None
     fixed_size: bool = False
     codebook: str | None = None
     combination: int | None = None
+    takes_weights: bool = False
 
 
 CODECS = {

@@ -1,35 +1,56 @@
-"""The two ends of digital feedback: channels to bits, and bits to precoders."""
+"""The two ends of digital feedback: the UE's `Encoder` and the gNB's `Decoder`."""
 
-from typing import Any, NamedTuple
+import copy
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray, as_array
-from torchcsi.checks import require, require_range
+from torchcsi.checks import require, require_range, whole_number
 from torchcsi.estimators.prediction import ChannelPredictor
-from torchcsi.feedback.building import AnyCodec, Rank, build_codec, has_two_parts
-from torchcsi.feedback.codebooks.part1 import Part1, Summary
-from torchcsi.feedback.codec import State, are_bits, of_users, with_users
-from torchcsi.feedback.directions import precoder_of, user_layers
-from torchcsi.feedback.layered import Part2
-from torchcsi.feedback.quality import UserLink
-from torchcsi.feedback.subbands import BandwidthPart, Subbands, count_subbands
-from torchcsi.tensors import peak, put, rows_where, take
+from torchcsi.feedback.building import AnyCodec, CodecRequest, Rank, build_coder, has_two_parts
+from torchcsi.feedback.codec import are_bits
+from torchcsi.feedback.cqi_tables import require_cqi_table
+from torchcsi.feedback.csi import (
+    Csi,
+    checked_snr,
+    choose_rank,
+    count_cqi_subbands,
+    measured_layers,
+    possible_ranks,
+    without_cqi,
+)
+from torchcsi.feedback.directions import precoder_of
+from torchcsi.feedback.layering import Candidate, Part2
+from torchcsi.feedback.state import State, is_empty, of_users, with_users
+from torchcsi.feedback.subbands import Subbands
+from torchcsi.feedback.uci import Part1, Part1Fields, Pucch
+from torchcsi.tensors import peak
+from torchcsi.unused import UnusedOptions
+
+_MOST_AHEAD = 10  # slots
 
 
-class Decoded(NamedTuple):
-    """The reports of B users. `layers` is [B, intervals, V, S, M], with zeros beyond the rank."""
+class _Received(NamedTuple):
+    """What the gNB makes of B reports, with the length [B] of each one's part 2."""
 
-    layers: Tensor
-    rank: Tensor
-    cqi: Tensor
-    cqi_offsets: Tensor
+    csi: Csi
     part2_length: Tensor
 
 
+class _Measurement(NamedTuple):
+    """What B UEs know: their layers [B, intervals, V, S, M], and any channel [B, R, M, N]."""
+
+    layers: Tensor
+    response: Tensor | None
+
+
 class _End:
+    """What both ends have: the report's format, and their own copy of the codec with its states."""
+
     def __init__(
         self,
         codec: AnyCodec,
@@ -42,89 +63,134 @@ class _End:
         subband_cqi: bool = False,
         intervals: int = 1,
         window: int = 2,
+        wideband_pmi: bool = False,
+        pucch: bool = False,
+        cqi_table: int = 2,
+        weights: str | Path | None = None,
     ) -> None:
-        require_range("refresh", 1 if refresh is None else refresh, 1)
-        self.array, self.subbands, self._cut = as_array(array), count_subbands(subbands), subbands
-        more = {"intervals": intervals, "window": window}
-        more["precoders_a_subband"] = getattr(subbands, "precoders_a_subband", 1)
-        self._codec = build_codec(codec, self.array, self.subbands, bits, rank, **more)
-        self.ranks, self.intervals = self._codec.ranks, intervals
-        self.notes, self._part1 = list(self._codec.notes), None
-        if has_two_parts(codec, rank):
-            offsets = len(subbands.cqi_widths) if isinstance(subbands, BandwidthPart) else subbands
-            self._part1 = Part1(self.ranks, offsets if subband_cqi else 0, self._codec.counts)
-        require(self._part1 or not subband_cqi, "a report has a CQI only if it has a rank")
-        self.part1_bits = self._part1.bits if self._part1 else 0
-        self.bits = self.part1_bits + self._codec.most_bits
-        self._state: State = ()
-        self._slot, self._users, self._refresh = 0, 0, refresh
+        request = CodecRequest(
+            codec=codec,
+            array=as_array(array),
+            subbands=subbands,
+            bits=bits,
+            rank=rank,
+            intervals=whole_number("intervals", intervals, 1),
+            window=window,
+            wideband_pmi=wideband_pmi or pucch,
+            weights=weights,
+        )
+        self._coder = build_coder(request)
+        self.array = request.array
+        self.subbands = request.num_subbands
+        self.intervals = request.intervals
+        self.ranks = self._coder.ranks
+        self.notes = list(self._coder.codec.notes)
+        self.weights_id = self._coder.codec.weights_id
+
+        self.has_cqi = has_two_parts(codec, rank)
+        self.cqi_table = cqi_table
+        require_cqi_table(cqi_table)
+        require(
+            self.has_cqi or (not subband_cqi and cqi_table == 2),
+            "a report has a CQI only if it has a rank; pass one, such as 1 or auto",
+        )
+        cqi_subbands = count_cqi_subbands(subbands) if subband_cqi else 0
+        self._part1 = Part1(self.ranks, cqi_subbands, self._coder.num_sizes, self.has_cqi)
+        self.bits = self._part1.bits + self._coder.most_bits
+        self.part1_bits = self._part1.bits
+        self._pucch = None
+        if pucch:
+            require(not subband_cqi, "the one-part report on PUCCH has only a wideband CQI")
+            self._pucch = Pucch(tuple(self._coder.codec.payload_lengths(x)[0] for x in self.ranks))
+            self.part1_bits = self.bits
+
+        self._band = subbands
+        self._refresh = None if refresh is None else whole_number("refresh", refresh, 1)
+        self._states: list[State] = []
+        self._slot = 0
+        self._users = 0
+
+        unused = UnusedOptions({"window": window, "refresh": refresh}, defaults={"window": 2})
+        unused.unless(str(codec).startswith("port-selection"), "window", "it is for port selection")
+        unused.unless(refresh is None or self.has_memory, "refresh", "this codec has no memory")
 
     @property
     def has_memory(self) -> bool:
         """Whether a report's meaning depends on the earlier ones."""
-        return len(self._codec.start(1)) > 0
+        return not is_empty(self._coder.codec.start(1))
 
-    def _next_slot(self, users: int) -> None:
+    def _states_for_slot(self, users: int, device: torch.device) -> list[State]:
+        """The codec's states before this slot's report."""
+        self._require_users(users)
+        refreshes = self._refresh is not None and self._slot % self._refresh == 0
+        if self._slot == 0 or refreshes:
+            return self._coder.start(users, device)
+        return self._states
+
+    def _finish_slot(self, users: int, states: list[State]) -> None:
+        """Nothing changes before this, so a slot that was refused can be given again."""
+        self._states = states
+        self._users = users
+        self._slot += 1
+
+    def _require_users(self, users: int) -> None:
         require(self._users in (0, users), f"the stream has {self._users} users, not {users}")
-        if self._slot == 0 or (self._refresh is not None and self._slot % self._refresh == 0):
-            self._state = self._codec.start(users)
-        self._slot, self._users = self._slot + 1, users
 
-    def _nothing(self, users: int) -> Decoded:
-        shape = (users, self.intervals, max(self.ranks), self.subbands, self.array.num_ports)
-        rank, cqi, length = torch.zeros(3, users, dtype=torch.long)
-        offsets = rank.new_zeros(users, self._part1.cqi_subbands if self._part1 else 0)
-        return Decoded(torch.zeros(shape, dtype=torch.complex64), rank, cqi, offsets, length)
+    def _write(self, csi: Csi, part2: Part2) -> Tensor:
+        """The reports [B, bits]."""
+        part1 = self._part1.write(Part1Fields(csi.rank, csi.cqi, csi.cqi_offsets, part2.size))
+        if self._pucch is not None:
+            return self._pucch.join(part1, part2.bits)
+        return torch.cat([part1, part2.bits], 1)
 
     @torch.no_grad()
-    def _decode(self, bits: Tensor, state: State) -> tuple[Decoded, State]:
-        first, second = bits.to("cpu", torch.uint8).tensor_split([self.part1_bits], 1)
-        found, summaries = self._nothing(len(bits)), [Summary(1, 0, [], 0)] * len(bits)
-        if self._part1 is not None:
-            summaries = [*map(self._part1.read, first.numpy())]
-        *columns, counts = zip(*summaries, strict=True)
-        for field, column in zip(found[1:4], columns, strict=True):
-            field[:] = torch.tensor(column)
-        for rank in found.rank.unique().tolist():
-            users = np.flatnonzero(found.rank == rank)
-            part2 = Part2(second[users].to(bits.device), [counts[user] for user in users])
-            layers, lengths, after = self._codec.decode(rank, part2, of_users(state, users))
-            found.layers[users, :, :rank] = layers.cpu()
-            found.part2_length[users] = torch.tensor(lengths)
-            state = with_users(state, users, after)
-        return found, state
+    def _read(self, reports: Tensor, states: list[State]) -> tuple[_Received, list[State]]:
+        """Decodes reports [B, bits]."""
+        reports = reports.to(torch.uint8)
+        if self._pucch is not None:
+            part1, part2 = self._pucch.split(reports)
+        else:
+            part1, part2 = reports.tensor_split([self.part1_bits], 1)
+        fields = self._part1.read(part1)
+        layers, length, states = self._coder.decode(part2, fields.rank, fields.size, states)
+        csi = Csi(layers, fields.rank, fields.cqi, fields.cqi_offsets)
+        return _Received(csi, self._in_part2(length)), states
 
-    def _mask(self, lost: Tensor) -> np.ndarray:
-        mask = torch.as_tensor(lost).numpy(force=True).astype(bool)
-        require(
-            mask.shape == (self._users,), f"lost must be [{self._users}], not {list(mask.shape)}"
-        )
-        return mask
+    def _in_part2(self, pmi_length: Tensor) -> Tensor:
+        """The bits [B] in part 2. A report on PUCCH has its PMI in its only part."""
+        return pmi_length if self._pucch is None else torch.zeros_like(pmi_length)
 
 
 class Encoder(_End):
-    """The user's end. A slot's bits depend on no later slot.
+    """The UE's end, for a batch of B UEs. A slot's bits depend on no later slot.
 
     Args:
-        codec: "type1", "etype2", "doppler" or "port-selection", each in the best combination that
-            fits ("etype2-3" fixes one); "predictive"; or your own `Codec` as a class or an object.
-        array: the panel, such as "2x8x2".
+        codec: a name, or your own `Codec` as a class or an object. "type1", "etype2", "doppler" and
+            "port-selection" are the standard's codebooks, each in the best parameter combination
+            that fits; "etype2-3" fixes one. "predictive" codes the change since the last report.
+        array: the gNB's panel of M ports, such as "2x8x2".
         subbands: S, into which the band is divided equally, or a `BandwidthPart`.
-        bits: the most that the precoder may take; by default what the codec fixes, or 111 a layer.
+        bits: the most that the PMI may take; by default what the codec fixes, or 111 per layer.
         ahead: describe the channel so many slots on, as predicted from the past ones.
-        snr_db: the transmit power over the noise for |H| = 1, from which rank and CQI are chosen.
-        refresh: a codec with memory starts afresh every so many slots; for links that do not
-            say which reports they lost.
-        rank: 1 to 4, a list of those, or "auto". With it a report is the standard's part 1, then
-            part 2 padded with zeros. Without it, a report has one direction and no CQI.
+        snr_db: the transmit power over the noise for |H| = 1, from which RI and CQI are chosen.
+        refresh: a codec with memory starts afresh every so many slots. This is for links that do
+            not say which reports they lost.
+        rank: 1 to 4, a list of those allowed, or "auto". With it a report is the standard's part 1,
+            then part 2 padded with zeros. Without it, a report has one direction and no CQI.
         subband_cqi: whether each subband has a CQI too.
-        intervals: of the Doppler codebook: 1, 2, 4 or 8 slots, of which the first is `ahead`.
-        window: of port selection with two delays: 2 or 4.
+        intervals: the slots that the Doppler codebook describes, from `ahead` on: 1, 2, 4 or 8.
+        window: N of port selection with two delays: 2 or 4.
+        wideband_pmi: whether Type I has one precoder for all the subbands.
+        pucch: send Type I with a wideband PMI and CQI in one part, as on PUCCH.
+        cqi_table: 1 (64QAM) or 2 (256QAM).
+        weights: a file of weights for a trained codec, in place of the shipped ones.
 
     Attributes:
-        bits: the length of each report, of which the first `part1_bits` are part 1.
+        bits: the length of each report with its padding. The first `part1_bits` are part 1.
         ranks: those that are allowed.
+        has_cqi: whether the reports have an RI and a CQI.
         notes: where the configuration departs from the standard.
+        weights_id: names a trained codec's weights. Both ends must have the same.
     """
 
     def __init__(
@@ -141,126 +207,147 @@ class Encoder(_End):
         subband_cqi: bool = False,
         intervals: int = 1,
         window: int = 2,
+        wideband_pmi: bool = False,
+        pucch: bool = False,
+        cqi_table: int = 2,
+        weights: str | Path | None = None,
     ) -> None:
-        settings: dict[str, Any] = {"refresh": refresh, "rank": rank, "subband_cqi": subband_cqi}
         super().__init__(
-            codec, array, subbands, bits, intervals=intervals, window=window, **settings
+            codec,
+            array,
+            subbands,
+            bits,
+            refresh=refresh,
+            rank=rank,
+            subband_cqi=subband_cqi,
+            intervals=intervals,
+            window=window,
+            wideband_pmi=wideband_pmi,
+            pucch=pucch,
+            cqi_table=cqi_table,
+            weights=weights,
         )
-        require_range("ahead", ahead, 0, 10)
-        require_range("snr_db", snr_db, -100, 200)
-        self.predictor = ChannelPredictor(self.array, ahead + self.intervals - 1)
-        self._ahead, self._noise = ahead, 10 ** (-snr_db / 10)
-        self._report: Tensor | None = None
-        self._state_before: State = ()
-        self._measured: tuple[Tensor, Tensor | None] | None = None
+        self._ahead = whole_number("ahead", ahead, 0, _MOST_AHEAD)
+        self._snr_db = float(checked_snr(snr_db, 1, torch.device("cpu")))
+        require_range("snr_db", self._snr_db, -100, 200)
+        self.predictor = ChannelPredictor(self.array, self._ahead + self.intervals - 1)
+        self._last_measurement: _Measurement | None = None
+        self._last_report: Tensor | None = None
+        self._last_length: Tensor | None = None
+        self._states_before: list[State] = []
 
     @property
     def reconstruction(self) -> Tensor | None:
-        """[B users, S subbands, M ports]: what a decoder makes of the last report."""
-        if self._report is None:
+        """[B, S subbands, M ports]: the first layer as a decoder gets it from the last report."""
+        if self._last_report is None:
             return None
-        return (
-            self._decode(self._report, self._state_before)[0]
-            .layers[:, 0, 0]
-            .to(self._report.device)
-        )
+        received, _ = self._read(self._last_report, copy.deepcopy(self._states_before))
+        return received.csi.layers[:, 0, 0]
 
-    def step(self, response: Tensor) -> Tensor:
-        """The channel [B users, M ports, N subcarriers] to zeros and ones [B, bits] in uint8.
+    @property
+    def payload_bits(self) -> Tensor:
+        """[B], the bits of the last report: part 1, and part 2 without its padding."""
+        require(self._last_length is not None, "the encoder has sent no report yet")
+        assert self._last_length is not None
+        return self.part1_bits + self._last_length
 
-        A user with R antennas, [B, R, M, N], sends one report for them all. A channel of zeros is
-        a slot that was not measured; the station then keeps what it has.
+    def step(self, response: Tensor, *, snr_db: float | Tensor | None = None) -> Tensor:
+        """The channel [B UEs, M ports, N subcarriers] to zeros and ones [B, bits] in uint8.
+
+        A UE with R antennas, [B, R, M, N], sends one report for them all. A channel of zeros is a
+        slot that was not measured; the gNB then keeps what it has. `snr_db` is as in `encode`.
         """
-        response = self._checked(response)
-        require(self._users in (0, len(response)), f"the stream has {self._users} users")
+        response = self._checked_response(response)
+        self._require_users(len(response))
         self.predictor.observe(response.flatten(0, 1))
         aheads = range(self._ahead, self._ahead + self.intervals)
-        predicted = [self.predictor.predict(ahead).view_as(response) for ahead in aheads]
-        antennas, lowest = response.shape[1], self.ranks[0]
-        require(lowest <= antennas, f"rank {lowest} needs {lowest} antennas a user, not {antennas}")
-        rank = max(rank for rank in self.ranks if rank <= antennas)
-        layers = torch.stack([user_layers(x, self._cut, rank) for x in predicted], 1)
-        return self.encode(layers, predicted[0])
+        predicted = [self.predictor.predict(ahead).reshape(response.shape) for ahead in aheads]
+        layers = [measured_layers(channel, self._band, self.ranks) for channel in predicted]
+        return self.encode(torch.stack(layers, 1), predicted[0], snr_db=snr_db)
 
     @torch.no_grad()
-    def encode(self, direction: Tensor, response: Tensor | None = None) -> Tensor:
+    def encode(
+        self,
+        direction: Tensor,
+        response: Tensor | None = None,
+        *,
+        snr_db: float | Tensor | None = None,
+    ) -> Tensor:
         """`step` for directions of unit norm that you found yourself.
 
         Args:
             direction: [B, S subbands, M ports], [B, layers, S, M] or [B, intervals, layers, S, M].
-            response: [B, R, M, N], from which rank and CQI are chosen. Without it the rank is the
-                highest that the layers allow, and the CQI is 0.
+            response: the channel [B, R, M, N], from which RI and CQI are chosen. Without it the
+                rank is the highest that the layers allow, and the CQI is 0.
+            snr_db: for this report, in place of the encoder's own: a number, or one per UE, [B].
         """
-        layers, response = self._held(self._as_layers(direction), response)
-        ranks = [rank for rank in self.ranks if rank <= layers.shape[2]]
-        require(ranks, f"rank {self.ranks[0]} needs as many layers, not {layers.shape[2]}")
-        self._next_slot(len(layers))
-        before = self._state_before = self._state
-        link = None
-        if response is not None and self._part1 is not None:
-            link = UserLink(response, self._cut, self._noise, self._part1.cqi_subbands > 0)
-        report = torch.zeros(len(layers), self.bits, dtype=torch.uint8)
-        best = torch.full((len(layers),), -1.0, dtype=torch.float64)
-        for rank in ranks if link else ranks[-1:]:
-            bits, rate, state = self._at_rank(layers[:, :, :rank], link, before)
-            better = np.flatnonzero(rate > best)
-            report[better], best[better] = bits[better], rate[better]
-            self._state = with_users(self._state, better, of_users(state, better))
-        self._report = report.to(layers.device)
-        return self._report.clone()
+        layers = self._checked_layers(direction)
+        users = len(layers)
+        if response is not None:
+            response = self._checked_response(response).to(layers.device)
+            require(len(response) == users, "the users of direction and response differ")
+        snr = checked_snr(self._snr_db if snr_db is None else snr_db, users, layers.device)
+        ranks = possible_ranks(self.ranks, layers)
+        before = self._states_for_slot(users, layers.device)
+        measurement = self._with_gaps_filled(_Measurement(layers, response))
+
+        if self.has_cqi and measurement.response is not None:
+            candidates = self._coder.encode(measurement.layers, ranks, before, reconstruct=True)
+            decoded = [x.layers for x in candidates if x.layers is not None]
+            subband_cqi = self._part1.cqi_subbands > 0
+            csi = choose_rank(
+                decoded, measurement.response, self._band, snr, subband_cqi, self.cqi_table
+            )
+            part2, states = _at_chosen_rank(candidates, ranks, csi.rank)
+        else:
+            (only,) = self._coder.encode(measurement.layers, ranks[-1:], before, reconstruct=False)
+            csi = without_cqi(layers[:, :, : ranks[-1]], self._part1.cqi_subbands)
+            part2 = only.part2
+            states = only.states
+
+        self._last_measurement = measurement
+        self._last_report = self._write(csi, part2)
+        self._last_length = self._in_part2(part2.length)
+        self._states_before = before
+        self._finish_slot(users, states)
+        return self._last_report.clone()
 
     def lost(self, lost: Tensor) -> None:
         """Say, before the next slot, whose last report did not arrive: [B], boolean."""
-        if self._report is not None and len(users := np.flatnonzero(self._mask(lost))):
-            self._state = with_users(self._state, users, of_users(self._state_before, users))
+        if self._last_report is None:
+            return
+        users = np.flatnonzero(_loss_mask(lost, self._users))
+        if len(users):
+            self._states = with_users(self._states, users, of_users(self._states_before, users))
 
-    def _at_rank(
-        self, layers: Tensor, link: UserLink | None, state: State
-    ) -> tuple[Tensor, Tensor, State]:
-        """The bits, the throughput [B] that the users expect of them, and the next state."""
-        users, rank = len(layers), layers.shape[2]
-        part2, after = self._codec.encode(layers, state)
-        rate = torch.zeros(users, dtype=torch.float64)
-        if self._part1 is None:
-            return part2.bits, rate, after
-        cqi, offsets = [0] * users, [[0] * self._part1.cqi_subbands] * users
-        if link is not None:
-            decoded = self._codec.decode(rank, part2, state)[0]
-            cqi, offsets, rate = link.quality(precoder_of(decoded[:, 0]))
-        fields = zip(cqi, offsets, part2.counts, strict=True)
-        first = np.stack([self._part1.write(Summary(rank, *x)) for x in fields])
-        return torch.cat([torch.from_numpy(first), part2.bits], 1), rate, after
+    def _with_gaps_filled(self, now: _Measurement) -> _Measurement:
+        """A copy in which UEs that measured nothing have their last measurement.
 
-    def _held(self, layers: Tensor, response: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """With the last measurement in place of none, unless the codec can say that itself."""
-        response = None if response is None else self._checked(response)
-        require(
-            response is None or len(response) == len(layers),
-            "the users of direction and response differ",
-        )
-        empty, last = ~layers.flatten(1).any(1), self._measured
-        if (
-            empty.any()
-            and last
-            and last[0].shape == layers.shape
-            and not self._codec.skips_empty_slots
-        ):
-            layers = last[0].where(empty.view(-1, 1, 1, 1, 1), layers)
-            if response is not None and last[1] is not None and last[1].shape == response.shape:
-                response = last[1].where(empty.view(-1, 1, 1, 1), response)
-        self._measured = (layers.clone(), None if response is None else response.clone())
-        return layers, response
+        A codec that can say "not measured" itself gets the zeros.
+        """
+        last = self._last_measurement
+        layers = now.layers.clone()
+        response = None if now.response is None else now.response.clone()
+        if last is None or last.layers.shape != layers.shape or self._coder.codec.skips_empty_slots:
+            return _Measurement(layers, response)
+        empty = ~layers.flatten(1).any(1)
+        layers = last.layers.to(layers).where(empty.view(-1, 1, 1, 1, 1), layers)
+        earlier = last.response
+        if response is not None and earlier is not None and earlier.shape == response.shape:
+            response = earlier.to(response).where(empty.view(-1, 1, 1, 1), response)
+        return _Measurement(layers, response)
 
-    def _as_layers(self, direction: Tensor) -> Tensor:
-        shape = (self.subbands, self.array.num_ports)
+    def _checked_layers(self, direction: Tensor) -> Tensor:
+        """Any of the shapes that `encode` takes, as [B, intervals, layers, S, M]."""
+        ports = self.array.num_ports
         require(
             isinstance(direction, Tensor)
             and direction.is_complex()
             and direction.ndim in (3, 4, 5)
-            and direction.shape[-2:] == shape
+            and direction.shape[-2:] == (self.subbands, ports)
             and direction.numel(),
-            f"direction must be a complex tensor [B, {shape[0]}, {shape[1]}], "
-            f"not {type(direction).__name__} {list(np.shape(direction))}",
+            f"direction must be a complex tensor [B, {self.subbands}, {ports}], "
+            f"not {_described(direction)}",
         )
         require(direction.isfinite().all(), "direction holds NaN or infinity")
         while direction.ndim < 5:
@@ -271,7 +358,8 @@ class Encoder(_End):
         )
         return direction
 
-    def _checked(self, response: Tensor) -> Tensor:
+    def _checked_response(self, response: Tensor) -> Tensor:
+        """A channel with or without an axis for the UE's antennas, as [B, R, M, N]."""
         ports = self.array.num_ports
         require(
             isinstance(response, Tensor)
@@ -280,46 +368,52 @@ class Encoder(_End):
             and response.shape[-2] == ports
             and response.numel(),
             f"the array {self.array} needs a complex tensor [B, {ports}, N] or [B, R, {ports}, N], "
-            f"not {type(response).__name__} {list(np.shape(response))}",
+            f"not {_described(response)}",
         )
         require(peak(response, response.ndim).isfinite(), "the channel holds NaN or infinity")
         return response[:, None] if response.ndim == 3 else response
 
 
 class Decoder(_End):
-    """The base station's end. It sees only the bits.
+    """The gNB's end. It sees only the bits.
 
-    It takes the arguments of its `Encoder`, but for `ahead` and `snr_db`. After a step its
-    properties hold what each user last reported, or zeros.
+    It takes the arguments of its `Encoder`, but for `ahead` and `snr_db`. After a step, its
+    properties hold what each UE last reported, or zeros if none of its reports has arrived.
     """
 
-    _known: Decoded | None = None
+    _known: _Received | None = None
 
     def step(self, bits: Tensor, lost: Tensor | None = None) -> Tensor:
-        """Bits [B users, bits] to the first layer's directions [B, S subbands, M ports].
+        """Bits [B UEs, bits] to the first layer's directions [B, S subbands, M ports].
 
-        They have unit norm. Users whose report was `lost` [B] keep their last one.
+        The directions have unit norm. UEs whose report was `lost` [B] keep their last one.
         """
         require(
-            are_bits(bits, (*np.shape(bits)[:1], self.bits)) and len(bits),
-            f"reports must be a tensor of zeros and ones, [B, {self.bits}], "
-            f"not {list(np.shape(bits))}",
+            isinstance(bits, Tensor) and are_bits(bits, (*bits.shape[:1], self.bits)) and len(bits),
+            f"reports must be a tensor of zeros and ones, [B, {self.bits}], not {_described(bits)}",
         )
-        self._next_slot(len(bits))
-        self._known, self._device = self._known or self._nothing(len(bits)), bits.device
-        heard = np.arange(len(bits)) if lost is None else np.flatnonzero(~self._mask(lost))
-        if len(heard):
-            found, state = self._decode(bits[heard], of_users(self._state, heard))
-            self._state = with_users(self._state, heard, state)
-            self._known.part2_length[heard] = found.part2_length
-            measured = rows_where(found.layers.flatten(1).any(1))
-            put(self._known, torch.from_numpy(heard)[measured], take(found, measured))
-        return self.layers[:, 0, 0]
+        users = len(bits)
+        states = self._states_for_slot(users, bits.device)
+        known = self._known or self._nothing(users, bits.device)
+        arrived = np.arange(users) if lost is None else np.flatnonzero(~_loss_mask(lost, users))
+
+        if len(arrived):
+            received, after = self._read(bits[arrived], of_users(states, arrived))
+            states = with_users(states, arrived, after)
+            # Layers of zeros say that the slot was not measured, so the last CSI stands.
+            measured = np.flatnonzero(received.csi.layers.flatten(1).any(1).numpy(force=True))
+            known = _Received(
+                csi=with_users(known.csi, arrived[measured], of_users(received.csi, measured)),
+                part2_length=with_users(known.part2_length, arrived, received.part2_length),
+            )
+        self._known = known
+        self._finish_slot(users, states)
+        return known.csi.layers[:, 0, 0].clone()
 
     @property
     def layers(self) -> Tensor:
-        """Every direction, [B, intervals, layers, S, M]; zeros beyond a user's rank."""
-        return self._last("layers")
+        """Every direction, [B, intervals, layers, S, M], with zeros beyond a UE's rank."""
+        return self._last.csi.layers.clone()
 
     @property
     def precoder(self) -> Tensor:
@@ -327,28 +421,68 @@ class Decoder(_End):
 
         With several intervals it is [B, intervals, S, M, layers].
         """
-        return precoder_of(self.layers).squeeze(1)
+        return precoder_of(self._last.csi.layers).squeeze(1)
 
     @property
     def rank(self) -> Tensor:
         """[B]."""
-        return self._last("rank")
+        return self._last.csi.rank.clone()
 
     @property
     def cqi(self) -> Tensor:
-        """[B], wideband, in table 2 (256QAM)."""
-        return self._last("cqi")
+        """[B], the wideband CQI in the table `cqi_table`."""
+        return self._last.csi.cqi.clone()
 
     @property
     def cqi_offsets(self) -> Tensor:
         """[B, subbands with a CQI], as `Report` describes them."""
-        return self._last("cqi_offsets")
+        return self._last.csi.cqi_offsets.clone()
 
     @property
     def part2_length(self) -> Tensor:
-        """[B], without the padding."""
-        return self._last("part2_length")
+        """[B], the bits of part 2 without its padding."""
+        return self._last.part2_length.clone()
 
-    def _last(self, name: str) -> Tensor:
+    @property
+    def payload_bits(self) -> Tensor:
+        """[B], the bits of part 1 and of part 2 without its padding."""
+        return self.part1_bits + self._last.part2_length
+
+    @property
+    def _last(self) -> _Received:
         require(self._known, "the decoder has had no report yet")
-        return getattr(self._known, name).to(self._device, copy=True)
+        assert self._known is not None
+        return self._known
+
+    def _nothing(self, users: int, device: torch.device) -> _Received:
+        """What the gNB knows before any report."""
+        shape = (users, self.intervals, max(self.ranks), self.subbands, self.array.num_ports)
+        layers = torch.zeros(shape, dtype=torch.complex64, device=device)
+        zeros = torch.zeros(users, dtype=torch.long, device=device)
+        offsets = zeros.new_zeros(users, self._part1.cqi_subbands)
+        return _Received(Csi(layers, rank=zeros, cqi=zeros, cqi_offsets=offsets), zeros)
+
+
+def _at_chosen_rank(
+    candidates: list[Candidate], ranks: list[int], chosen: Tensor
+) -> tuple[Part2, list[State]]:
+    """Each UE's part 2 and next states, from the candidate at its `chosen` rank [B]."""
+    part2 = candidates[-1].part2
+    states = candidates[-1].states
+    for rank, candidate in zip(ranks[:-1], candidates[:-1], strict=True):
+        users = np.flatnonzero((chosen == rank).numpy(force=True))
+        if len(users):
+            part2 = with_users(part2, users, of_users(candidate.part2, users))
+            states = with_users(states, users, of_users(candidate.states, users))
+    return part2, states
+
+
+def _loss_mask(lost: Tensor, users: int) -> np.ndarray:
+    mask = torch.as_tensor(lost).numpy(force=True).astype(bool)
+    require(mask.shape == (users,), f"lost must be [{users}], not {list(mask.shape)}")
+    return mask
+
+
+def _described(value: object) -> str:
+    """Its type and any shape, for a message."""
+    return f"{type(value).__name__} {list(getattr(value, 'shape', ()))}"

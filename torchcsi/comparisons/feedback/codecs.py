@@ -15,8 +15,8 @@ from torchcsi.estimators.csi_rs import interpolated
 from torchcsi.estimators.prediction import ChannelPredictor
 from torchcsi.feedback.building import allowed_ranks
 from torchcsi.feedback.codec import Codec, checked_directions
-from torchcsi.feedback.directions import precoder_of, user_layers
-from torchcsi.feedback.quality import UserLink
+from torchcsi.feedback.csi import unquantised_csi
+from torchcsi.feedback.directions import user_layers
 from torchcsi.feedback.streams import Decoder, Encoder
 from torchcsi.io.formats.records import Record
 from torchcsi.io.formats.results_file import UNQUANTISED, codec_name, describe_codec
@@ -202,17 +202,6 @@ class CodecMethod:
         none = torch.zeros(len(layers), dtype=torch.long, device=layers.device)
         if self.options.rank is None or plan.scenario.holds_directions:
             return layers, none, none
-        link, most = (
-            UserLink(response, plan.subbands, 10 ** (-self.options.snr / 10), False),
-            layers.shape[2],
-        )
-        ranks = [
-            x for x in allowed_ranks(self.options.rank, plan.scenario.num_antennas) if x <= most
-        ]
-        cqis, _, rates = zip(
-            *(link.quality(precoder_of(layers[:, 0, :x])) for x in ranks), strict=True
-        )
-        best = torch.stack(rates).argmax(0)
-        used = torch.arange(most) < torch.tensor(ranks)[best, None]
-        cqi = torch.tensor(cqis).gather(0, best[None])[0]
-        return layers * used.to(none.device)[:, None, :, None, None], cqi.to(none.device), none
+        ranks = allowed_ranks(self.options.rank, plan.scenario.num_antennas)
+        csi = unquantised_csi(layers, response, plan.subbands, ranks, self.options.snr)
+        return csi.layers, csi.cqi, none

@@ -5,13 +5,13 @@ from math import comb
 
 import numpy as np
 
-from torchcsi.checks import require
+from torchcsi.checks import InputError, require
 
 INVALID = "no valid report has these bits, so they were altered or the configuration is another"
 
 
 def width(count: int) -> int:
-    """Bits for one of `count` values."""
+    """The bits of a field with `count` possible values: ⌈log2(count)⌉."""
     return (count - 1).bit_length()
 
 
@@ -29,13 +29,14 @@ class Reader:
     """
 
     def __init__(self, bits: np.ndarray) -> None:
-        self._text, self.taken = (bits.astype(np.uint8) + ord("0")).tobytes().decode(), 0
+        self._text = (bits.astype(np.uint8) + ord("0")).tobytes().decode()
+        self.taken = 0
 
     def take(self, count: int, name: str = "a field") -> int:
         """The next field, which has `count` possible values."""
         value = int(self._next(width(count), name) or "0", 2)
         if value >= count:
-            require(False, f"{INVALID}: {name} is {value}, and must be below {count}")
+            raise InputError(f"{INVALID}: {name} is {value}, and must be below {count}")
         return value
 
     def take_many(self, number: int, bits: int, name: str) -> list[int]:
@@ -45,29 +46,30 @@ class Reader:
 
     def finish(self) -> None:
         """Require that only padding is left."""
-        require(
-            "1" not in self._text[self.taken :], f"{INVALID}: they go on after bit {self.taken}"
-        )
+        rest = self._text[self.taken :]
+        require("1" not in rest, f"{INVALID}: they go on after bit {self.taken}")
 
     def _next(self, bits: int, name: str) -> str:
-        start, self.taken = self.taken, self.taken + bits
+        start = self.taken
+        self.taken += bits
         if self.taken > len(self._text):
-            require(False, f"{INVALID}: they end within {name}")
+            raise InputError(f"{INVALID}: they end within {name}")
         return self._text[start : self.taken]
 
 
 def subset_index(members: Sequence[int], size: int) -> int:
-    """The standard's number for ascending `members` of 0..size-1."""
+    """The standard's number for k ascending `members` x below `size`: Σ C(size-1-x_i, k-i)."""
     return sum(comb(size - 1 - member, len(members) - i) for i, member in enumerate(members))
 
 
 def subset_members(index: int, size: int, count: int) -> list[int]:
-    """The inverse of `subset_index`."""
+    """The inverse of `subset_index`, for a subset of `count` members."""
     members: list[int] = []
     for candidate in range(size):
-        if len(members) < count and index >= (
-            step := comb(size - 1 - candidate, count - len(members))
-        ):
+        if len(members) == count:
+            break
+        term = comb(size - 1 - candidate, count - len(members))
+        if index >= term:
             members.append(candidate)
-            index -= step
+            index -= term
     return members

@@ -1,10 +1,16 @@
-"""The codebooks as codecs of one layer, in one run of bits of a fixed length.
+"""Type I and eType II as codecs of one layer, for reports that have no RI and no CQI.
 
-This is torchcsi's own layout, with no rank or CQI, and it describes directions, not precoders.
-Stored reports and the predictive codec's first report depend on it, so it must not change.
+The layout is torchcsi's own: one run of bits of a fixed length, which describes directions and not
+their conjugates. Stored reports and the predictive codec's first report depend on it, so it must
+not change.
+
+    Type I:   the beam, then i2 of each subband in turn
+    eType II: i11, i12, any i15, i16, the bitmap, i18, i23, i24 and i25, then zeros
+
+The bitmap, i24 and i25 go delay by delay, not in the standard's order of priority.
 """
 
-from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,65 +19,87 @@ from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray
 from torchcsi.checks import require
-from torchcsi.feedback.codebooks import type1, type2
 from torchcsi.feedback.codebooks.beams import by_rotation
 from torchcsi.feedback.codebooks.config import ReportConfig
 from torchcsi.feedback.codebooks.fields import INVALID, Reader, pack, width
-from torchcsi.feedback.codec import Codec, State
+from torchcsi.feedback.codebooks.type1 import TypeIPmi, codewords
+from torchcsi.feedback.codebooks.type2 import TypeIIPmi
+from torchcsi.feedback.codebooks.type2_format import (
+    AMPLITUDE_BITS,
+    PHASE_BITS,
+    HeaderField,
+    sent_places,
+)
+from torchcsi.feedback.codec import Codec
+from torchcsi.feedback.state import State
+
+_I2_BITS = 2
+_I23_BITS = 4
 
 
 class RankOne(Codec):
-    """Type I or enhanced Type II of `config`, on `array`."""
+    """The Type I or eType II codebook of `config`, on `array`."""
 
     def __init__(self, array: AntennaArray, config: ReportConfig) -> None:
         super().__init__(array, config.subbands, config.most_bits)
-        self.config, self.format, self.notes = config, config.format, config.notes
-        self._write: Callable[[Any], np.ndarray] = self._write_type2
-        self.read: Callable[[np.ndarray], Any] = self._read_type2
-        if config.codebook == "type1":
-            self._write, self.read = self._write_type1, self._read_type1
-            grid = np.indices(type1.codewords(config.panel, 1).shape[:2]).transpose(1, 2, 0)
+        self.config = config
+        self.format = config.format
+        self.notes = config.notes
+        self._is_type1 = config.codebook == "type1"
+        if self._is_type1:
+            # Each beam's (i11, i12), numbered rotation by rotation as in Type II.
+            grid = np.indices(codewords(config.panel, 1).shape[:2]).transpose(1, 2, 0)
             self._beams = by_rotation(grid, config.panel).reshape(-1, 2).tolist()
-            self.bits = width(len(self._beams)) + 2 * self.subbands
+            self.bits = width(len(self._beams)) + _I2_BITS * self.subbands
 
     def encode(self, direction: Tensor, state: State) -> tuple[Tensor, State]:
-        found = self.config.search(direction.numpy(force=True)[:, None, None])
-        return torch.from_numpy(np.stack([*map(self._write, found)])), state
+        pmis = self.config.search(direction.numpy(force=True)[:, None, None])
+        write: Any = self._write_type1 if self._is_type1 else self._write_type2
+        return torch.from_numpy(np.stack([write(pmi) for pmi in pmis])), state
 
     def decode(self, bits: Tensor, state: State) -> tuple[Tensor, State]:
         layers = [self.format.layers(self.read(row))[0, 0] for row in bits.numpy(force=True)]
         return torch.from_numpy(np.stack(layers)[..., : self.array.num_ports]), state
 
-    def _write_type1(self, indices: type1.Indices) -> np.ndarray:
-        beam = (self._beams.index([indices.i11, indices.i12]), width(len(self._beams)))
-        return pack([beam, *((phase, 2) for phase in indices.i2)])
-
-    def _read_type1(self, bits: np.ndarray) -> type1.Indices:
+    def read(self, bits: np.ndarray) -> TypeIPmi | TypeIIPmi:
+        """The PMI in one report's bits."""
         reader = Reader(bits)
+        return self._read_type1(reader) if self._is_type1 else self._read_type2(reader)
+
+    def _write_type1(self, pmi: TypeIPmi) -> np.ndarray:
+        numbers = [(self._beams.index([pmi.i11, pmi.i12]), width(len(self._beams)))]
+        numbers += [(phase, _I2_BITS) for phase in pmi.i2]
+        return pack(numbers)
+
+    def _read_type1(self, reader: Reader) -> TypeIPmi:
         i11, i12 = self._beams[reader.take(len(self._beams), "the beam")]
-        return type1.Indices(1, i11, i12, 0, reader.take_many(self.subbands, 2, "i2"))
+        i2 = reader.take_many(self.subbands, _I2_BITS, "i2")
+        return TypeIPmi(rank=1, i11=i11, i12=i12, i13=0, i2=i2)
 
     @property
-    def _leading(self) -> list[tuple[str, int]]:
-        """i11, i12, any i15, and i16, each with its number of values."""
-        return [x[:2] for x in self.format.header(1, 1) if x[0] not in ("i18", "i23")]
+    def _leading_fields(self) -> list[HeaderField]:
+        """i11, i12, any i15, and i16."""
+        return [field for field in self.format.header(1, 1) if field.name not in ("i18", "i23")]
 
-    def _write_type2(self, indices: type2.Indices) -> np.ndarray:
-        values, bitmap = self.format.fields(indices), indices.bitmap
-        sent = self.format.sent_places(bitmap, indices.strongest, np.arange(bitmap.size))
-        fields = [(int(np.ravel(values[name])[0]), width(size)) for name, size in self._leading]
-        fields += [(int(bit), 1) for bit in bitmap.flat]
-        fields += [(values["i18"][0], width(int(bitmap.sum()))), (values["i23"][0], 4)]
-        fields += [(amplitude, 3) for amplitude in indices.k2.flat[sent].tolist()]
-        return pack(fields + [(phase, 4) for phase in indices.c.flat[sent].tolist()], self.bits)
+    def _write_type2(self, pmi: TypeIIPmi) -> np.ndarray:
+        values = self.format.values(pmi)
+        sent = sent_places(pmi.bitmap, pmi.strongest, np.arange(pmi.bitmap.size))
+        numbers = [(values[x.name][0], width(x.choices)) for x in self._leading_fields]
+        numbers += [(int(bit), 1) for bit in pmi.bitmap.flat]
+        numbers.append((values["i18"][0], width(int(pmi.bitmap.sum()))))
+        numbers.append((values["i23"][0], _I23_BITS))
+        numbers += [(amplitude, AMPLITUDE_BITS) for amplitude in pmi.k2.flat[sent].tolist()]
+        numbers += [(phase, PHASE_BITS) for phase in pmi.c.flat[sent].tolist()]
+        return pack(numbers, self.bits)
 
-    def _read_type2(self, bits: np.ndarray) -> type2.Indices:
-        reader, shape = Reader(bits), self.format.shape(1)
-        values = {name: [reader.take(size, name)] for name, size in self._leading}
-        bitmap = np.array(reader.take_many(int(np.prod(shape)), 1, "i17"), bool).reshape(shape)
+    def _read_type2(self, reader: Reader) -> TypeIIPmi:
+        shape = self.format.shape(1)
+        values = {x.name: [reader.take(x.choices, x.name)] for x in self._leading_fields}
+        bitmap = np.array(reader.take_many(prod(shape), 1, "i17"), bool).reshape(shape)
         total = int(bitmap.sum())
-        require(0 < total <= self.format.most_a_layer, f"{INVALID}: {total} coefficients")
-        values |= {"i18": [reader.take(total, "i18")], "i23": [reader.take(16, "i23")]}
-        values["i24"] = reader.take_many(total - 1, 3, "i24")
-        values["i25"] = reader.take_many(total - 1, 4, "i25")
+        require(0 < total <= self.format.most_per_layer, f"{INVALID}: {total} coefficients")
+        values["i18"] = [reader.take(total, "i18")]
+        values["i23"] = reader.take_many(1, _I23_BITS, "i23")
+        values["i24"] = reader.take_many(total - 1, AMPLITUDE_BITS, "i24")
+        values["i25"] = reader.take_many(total - 1, PHASE_BITS, "i25")
         return self.format.assembled(values, bitmap, np.arange(bitmap.size))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcsi.feedback.codebooks.type2 import FREE_DELAYS, Indices, TypeII, amplitudes
+from torchcsi.feedback.codebooks.type2 import FREE_DELAYS, TypeII, TypeIIPmi, amplitudes
 
 # More candidates and rounds search further and take longer.
 _ROTATIONS, _REFERENCE_BEAMS, _FIRST_ROUNDS, _LATER_ROUNDS = 4, 3, 3, 3
@@ -37,7 +37,7 @@ class _Support(NamedTuple):
     sent: np.ndarray
 
 
-def search(codebook: TypeII, target: np.ndarray) -> list[Indices]:
+def search(codebook: TypeII, target: np.ndarray) -> list[TypeIIPmi]:
     """The indices for `target` [B, N4, v, N3, ports], whose vectors have unit norm."""
     users, intervals, rank, subbands, _ = target.shape
     dft = np.kron(_dft(intervals), _dft(subbands))
@@ -167,9 +167,9 @@ def _support(codebook: TypeII, spectrum: np.ndarray) -> _Support:
     allowed = (shifts[..., None] & delays[..., None, :]).reshape(*leading, rank, 1, size)
     flat = (power * allowed).reshape(flat.shape)
     np.put_along_axis(flat, strongest[..., None], np.inf, -1)
-    sent = _top(flat, codebook.most_a_layer) & (flat > 0)
+    sent = _top(flat, codebook.most_per_layer) & (flat > 0)
     if rank > 2:
-        sent &= _top((flat * sent).reshape(*leading, -1), 2 * codebook.most_a_layer).reshape(
+        sent &= _top((flat * sent).reshape(*leading, -1), 2 * codebook.most_per_layer).reshape(
             flat.shape
         )
     return _Support(strongest, centre - before, start, shifts, delays, sent.reshape(power.shape))
@@ -227,7 +227,7 @@ def _indices(
     k1: np.ndarray,
     k2: np.ndarray,
     phase: np.ndarray,
-) -> Indices:
+) -> TypeIIPmi:
     """Of one candidate, with the strongest coefficient's shift and the origin moved to zero."""
     (rank, intervals), subbands = support.shifts.shape, support.delays.shape[1]
     row, place = np.divmod(support.strongest, intervals * subbands)
@@ -245,6 +245,6 @@ def _indices(
     k2, phase = (x[layers, :, places].astype(int) * bitmap for x in (k2, phase))
     strongest = row + 2 * len(beams) * (centre != support.origin)
     start = int(support.window_start)
-    return Indices(
+    return TypeIIPmi(
         rotation, beams, start, delays, shifts, strongest, k1.astype(int), bitmap, k2, phase
     )

@@ -10,7 +10,7 @@ from torchcsi.feedback.codebooks.beams import LARGE_PANELS, PANELS, codebook_pan
 from torchcsi.feedback.codebooks.choice import best_config
 from torchcsi.feedback.codebooks.fields import INVALID
 from torchcsi.feedback.codebooks.rank_one import RankOne
-from torchcsi.feedback.codec import Codec, State, of_users, with_users
+from torchcsi.feedback.codec import Codec
 from torchcsi.feedback.predictive import range_coder, tables
 from torchcsi.feedback.predictive.model import (
     ONE,
@@ -22,6 +22,7 @@ from torchcsi.feedback.predictive.model import (
     step_size,
 )
 from torchcsi.feedback.predictive.search import STEPS, best_report
+from torchcsi.feedback.state import State, of_users, with_users
 
 
 class PredictiveCodec(Codec):
