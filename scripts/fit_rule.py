@@ -5,6 +5,7 @@ figure uses. It needs the extra 'sionna'. Usage: python scripts/fit_rule.py FROM
 """
 
 import sys
+from dataclasses import replace
 from statistics import fmean
 
 import torchcsi as tc
@@ -22,7 +23,7 @@ kinds = [x for key, x in (SYNTHETIC | STANDARD).items() if not x.held_out and "p
 problems = [kind.problem(USERS, seeded(SEED, number)) for number, kind in enumerate(kinds)]
 
 
-def score(rule: powers.Rule) -> float:
+def score(rule: powers.StepRule) -> float:
     setattr(powers, name, rule)
     errors = []
     for kind, (response, y, pilots) in zip(kinds, problems, strict=True):
@@ -38,7 +39,7 @@ for constant, step in STEPS.items():
     for change in (step, -step):
         start = least
         while (value := round(getattr(best, constant) + change, 2)) >= 0:
-            if (found := score(rule := best._replace(**{constant: value}))) > least - 0.01:
+            if (found := score(rule := replace(best, **{constant: value}))) > least - 0.01:
                 break
             best, least = rule, found
             print(f"{least:.2f} dB: {best}", flush=True)

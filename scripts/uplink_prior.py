@@ -6,6 +6,7 @@ It needs the extra 'sionna'.
 """
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,10 +54,10 @@ def score(
 
 
 if sys.argv[1:] == ["fit"]:
-    for constant in ("NOISE_MARGIN", "CLUSTER_SPREAD"):
-        shipped = getattr(uplink, constant)
+    for constant in ("noise_margin", "cluster_spread"):
+        shipped = getattr(uplink.TUNING, constant)
         for value in (shipped / 1.5, shipped * 1.5, shipped):
-            setattr(uplink, constant, value)
+            uplink.TUNING = replace(uplink.TUNING, **{constant: value})
             score(f"{constant} = {value:.3g}", 40, seed=1, priors=("own",))
 elif sys.argv[1:] == ["unlike"]:
     both = ("own", "none")

@@ -10,9 +10,9 @@ from problems import close, plane_waves, rng, sounded
 import torchcsi as tc
 from torchcsi.benchmark.kinds import SYNTHETIC, ChannelKind, beamformed_pilots, clusters
 from torchcsi.estimators.offgrid import history, powers
+from torchcsi.estimators.offgrid.exact import Stacked
 from torchcsi.estimators.offgrid.grid import Grid
 from torchcsi.estimators.offgrid.iterative import Iterative
-from torchcsi.estimators.offgrid.posterior import Stacked
 from torchcsi.sensing.reference_signals import csi_rs
 
 
@@ -84,17 +84,17 @@ def test_iteration_gives_the_gains_of_the_exact_solve():
 
 def test_a_step_that_makes_the_pilots_less_likely_is_not_kept():
     posterior, y = one_slot(Stacked)
-    before, grid = (
-        posterior.cost(y)[0],
-        powers.PowerGrid(posterior.atoms.grid, posterior.atoms.energy),
-    )
+    before = posterior.likelihood(y).cost
+    learner = powers.PowerLearner(posterior.grid, posterior.atoms.energy)
     start = powers.Prior(posterior.power, posterior.noise, torch.zeros(2, dtype=torch.bool))
     inside = torch.ones(2, 1, 24, dtype=torch.bool)
-    prior, cost = powers.ascend(posterior, grid, y, start, inside, powers.Rule(shrink=15), 1, False)
-    assert torch.equal(prior.power, start.power) and torch.equal(cost, before)
-    assert (
-        powers.ascend(posterior, grid, y, start, inside, powers.Rule(), 1, True)[1] < before
-    ).all()
+
+    def after_one_step(rule):
+        return learner.learn(posterior, y, start, inside, rule=rule, rounds=1, learns_noise=False)
+
+    wrecked = after_one_step(powers.StepRule(shrink=15))
+    assert torch.equal(wrecked.prior.power, start.power) and torch.equal(wrecked.cost, before)
+    assert (after_one_step(powers.StepRule()).cost < before).all()
 
 
 def test_a_lone_peak_far_from_the_paths_does_not_take_the_window():

@@ -5,9 +5,9 @@ from problems import close, plane_waves, rng, sounded
 
 import torchcsi as tc
 from torchcsi.channels.shape import likeliest_array
+from torchcsi.estimators.offgrid.filter import posterior_for
 from torchcsi.estimators.offgrid.grid import Grid
 from torchcsi.estimators.offgrid.history import History
-from torchcsi.estimators.offgrid.iterative import posterior_of
 from torchcsi.estimators.offgrid.motion import time_kernel
 
 
@@ -32,7 +32,7 @@ def test_the_posterior_is_the_dense_one(fresh):
         slot = History.of(y[t], pilots.subcarriers, pilots.symbols)
         history = slot if history is None else history.followed_by(slot, 16)
     power = torch.rand(1, 16, 6, generator=rng(), dtype=torch.float64)
-    kernel, posterior = time_kernel(power.new_tensor([0.5]), 3), posterior_of(grid, history)
+    kernel, posterior = time_kernel(power.new_tensor([0.5]), 3), posterior_for(grid, history)
     posterior.assume(power, power.new_tensor([0.3]), history.live)
     posterior.factor(kernel)
 
@@ -53,7 +53,9 @@ def test_the_posterior_is_the_dense_one(fresh):
     along = atoms * np.tile(power.flatten(), 2) @ atoms.conj().T * (time - (time == 1))
     moved = along @ alpha.flatten().numpy()
     score = np.vdot(alpha.flatten().numpy(), moved) - np.trace(inverse @ along)
-    close(posterior.ascent(alpha, slope), [(score / np.vdot(moved, inverse @ moved)).real], 1e-8)
+    close(
+        posterior.newton_step(alpha, slope), [(score / np.vdot(moved, inverse @ moved)).real], 1e-8
+    )
 
 
 @pytest.mark.parametrize("kind", [tc.AngleDelay, tc.LearnedEstimator])

@@ -46,7 +46,9 @@ class LearnedEstimator(nn.Module):
         super().__init__()
         require_range("noise_var", noise_var or 0, 0)
         require_range("user_antennas", user_antennas, 1)
-        self.array, self.noise_var, self.user_antennas = array, noise_var, user_antennas
+        self.array = array
+        self.noise_var = noise_var
+        self.user_antennas = user_antennas
         self.rounds = UnrolledRounds()
         if generator is None:
             load_into(self.rounds, Path(weights or SHIPPED))
@@ -59,7 +61,8 @@ class LearnedEstimator(nn.Module):
         """From pilots y [..., T slots, P]; the whole band is in `response` [..., T, M, N]."""
         if not self.training:
             return self._filter(y)(y, theta)
-        slots, flat = range(count_slots(y, theta)), y.reshape(-1, *y.shape[-2:])
+        slots = range(count_slots(y, theta))
+        flat = y.reshape(-1, *y.shape[-2:])
         parts = [self._filter(y).one_slot(flat[:, t], slot_operator(theta, t)) for t in slots]
         return unflatten(combine(parts, lambda column: torch.stack(column, 1)), y.shape[:-2])
 
@@ -78,5 +81,9 @@ class LearnedEstimator(nn.Module):
         save_weights(self.rounds, Path(path), metadata or {})
 
     def _filter(self, y: Tensor) -> GridFilter:
-        settings = (self.array, self.noise_var, self.user_antennas)
-        return GridFilter(self.rounds.to(y.device), *settings)
+        return GridFilter(
+            network=self.rounds.to(y.device),
+            array=self.array,
+            noise_var=self.noise_var,
+            user_antennas=self.user_antennas,
+        )

@@ -1,23 +1,23 @@
-"""The rounds of the learned estimator: a solve with the real operator, then the network."""
+"""Sparse Bayesian learning, unrolled: each round solves with the real pilots, then asks a network.
+
+The network takes the place of MacKay's update in `offgrid/powers.py`, and reads the same two terms
+of the likelihood's gradient, *found* and *expected*. The constants here are those that the shipped
+weights were trained with.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchcsi.estimators.learned.network import PowerNetwork
+from torchcsi.estimators.offgrid import powers
+from torchcsi.estimators.offgrid.exact import Stacked
 from torchcsi.estimators.offgrid.grid import envelope
-from torchcsi.estimators.offgrid.iterative import MeanField
-from torchcsi.estimators.offgrid.posterior import Posterior, Stacked
-from torchcsi.estimators.offgrid.powers import (
-    FIRST_NOISE,
-    FROM_COLD,
-    LEAST_NOISE,
-    SHARPENING,
-    PowerGrid,
-    Prior,
-    log_ratio,
-)
+from torchcsi.estimators.offgrid.mean_field import CoarseField
+from torchcsi.estimators.offgrid.posterior import Posterior
+from torchcsi.estimators.offgrid.powers import LEAST_NOISE, PowerLearner, Prior, StepRule, log_ratio
 from torchcsi.sensing.implicit import implicit_step
 from torchcsi.tensors import abs2, energy
 
@@ -26,123 +26,189 @@ _LEVEL = 0.25  # brings logarithms of powers near the range of the other feature
 # third of a solve's time and costs about half a dB.
 _MANY_PILOTS = 300
 _MOST_TRAINED = 820  # pilots; the network is not asked to extrapolate further
+_UNTRAINED = StepRule(relaxation=1.5, marginal=0.4, shrink=0.6)  # the rule that training starts at
 
 
 def num_solves(pilots: int) -> int:
     """Few pilots need more rounds to find the paths, and make each one cheap."""
-    return 3 if pilots > _MANY_PILOTS else 6 if pilots > 150 else 7
+    if pilots > _MANY_PILOTS:
+        return 3
+    return 6 if pilots > 150 else 7
+
+
+class _Round(NamedTuple):
+    """What the network is told in one round.
+
+    Attributes:
+        found: [B, A, D], γ·|φᴴα|².
+        expected: [B, A, D], γ·φᴴC⁻¹φ.
+        snr: [B, A, D], the energy that the pilots receive of each atom, over σ².
+        noise: σ² [B].
+        noise_ratio: [B], log(found/expected) of the noise.
+        solves_left: after this round.
+    """
+
+    found: Tensor
+    expected: Tensor
+    snr: Tensor
+    noise: Tensor
+    noise_ratio: Tensor
+    solves_left: int
+
+
+class _Features(NamedTuple):
+    """The network's input: [B, ·, A, D], [B, ·, D], [B, ·, A] and [B, ·]."""
+
+    atom: Tensor
+    delay: Tensor
+    angle: Tensor
+    scalar: Tensor
 
 
 class UnrolledRounds(nn.Module):
-    """Finds a first slot's powers. Unlike the Bayesian rule it never inverts a covariance."""
+    """Finds a first slot's powers. Unlike MacKay's update, it never inverts a covariance."""
 
     def __init__(self) -> None:
         super().__init__()
-        # Untrained, both are the engine's own rule; see `_features` for the order.
-        first, (own, marginal, shrink, *_) = SHARPENING, FROM_COLD
-        overall = 1 - own - 2 * marginal
+        # Untrained, the two networks are the matched filter's start and MacKay's update. The
+        # weights are in the order of `_features`.
+        sharpening = powers.TUNING.sharpening
+        rule = _UNTRAINED
+        overall = 1 - rule.relaxation - 2 * rule.marginal
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             self.start = PowerNetwork(
-                (0, first, 0, 0), (0, first, 0, 0, 0), (first, 0, 0), (0,) * 5
+                atom=(0, sharpening, 0, 0),
+                delay=(0, sharpening, 0, 0, 0),
+                angle=(sharpening, 0, 0),
+                scalar=(0, 0, 0, 0, 0),
             )
             self.update = PowerNetwork(
-                (0, own, 0, 0),
-                (0, marginal, 0, 0, 0),
-                (marginal, 0, 0),
-                (overall, 0, 0, 0, -shrink / 2),
+                atom=(0, rule.relaxation, 0, 0),
+                delay=(0, rule.marginal, 0, 0, 0),
+                angle=(rule.marginal, 0, 0),
+                scalar=(overall, 0, 0, 0, -rule.shrink / 2),
             )
         self.float()  # whatever the default is, since the weights are stored so
 
     def forward(
-        self, posterior: Posterior, y: Tensor, inside: Tensor, known: Tensor | None
+        self, posterior: Posterior, y: Tensor, inside: Tensor, known_noise: Tensor | None
     ) -> tuple[Prior, Tensor]:
-        """As `Network` in `first_slot` describes."""
-        atoms, (_, _, count), delays = posterior.atoms, y.shape, inside.shape[2]
-        rule, solves = PowerGrid(atoms.grid, atoms.energy), num_solves(count)
-        matched = abs2(atoms.correlate(y, delays)).sum(2).mean(1) / atoms.energy * inside
-        noise = torch.ones_like(matched[:, 0, 0])
+        """As `Network` in `offgrid/first_slot.py` describes."""
+        atoms = posterior.atoms
+        learner = PowerLearner(atoms.grid, atoms.energy)
+        num_pilots = y.shape[2]
+        solves = num_solves(num_pilots)
+
+        # The first network sees the matched filter, against equal powers everywhere.
+        matched = abs2(atoms.correlate(y, inside.shape[2])).sum(2).mean(1) / atoms.energy * inside
         even = torch.ones_like(matched) * inside
-        features = _features(rule, matched, even, even, inside, noise, 0 * noise, count, solves)
-        change, louder = self.start(*features, rule.bell)
-        power, noise = rule.shared_out(change, inside, count), FIRST_NOISE * louder.exp()
-        for left in reversed(range(solves)):
-            noise = noise.clamp(LEAST_NOISE, 10) if known is None else known
-            if left and count > _MANY_PILOTS and isinstance(posterior, Stacked):
-                pairs = zip(posterior.halves, y.chunk(2, 2), strict=True)
-                alpha = torch.cat([_solve(*pair, power, noise) for pair in pairs], 2)
-            else:
-                alpha = _solve(posterior, y, power, noise)
-            if left == 0:
-                break
-            if isinstance(posterior, Stacked):
-                found = power * abs2(atoms.correlate(alpha, delays)).sum(2).mean(1)
-            else:
-                found = power * posterior.evidence(alpha).found
-            field = MeanField.of(atoms, power, noise)
-            expected, trace = field.taken, field.precision * count
-            received = power * atoms.energy / noise[:, None, None]
-            excess = log_ratio(energy(alpha, 2) / y.shape[1], trace)
-            features = _features(
-                rule, found, expected, received, inside, noise, excess, count, left
-            )
-            change, louder = self.update(*features, rule.bell)
-            power = rule.floored(power * (10 * (change / 10).tanh()).exp(), noise, inside)
-            power = power.clamp(max=10)
-            noise = noise * (excess + louder + 0.3).clamp(-3, 3).exp()
+        ones = torch.ones_like(matched[:, 0, 0])
+        told = _Round(matched, even, even, ones, torch.zeros_like(ones), solves)
+        features = _features(told, learner, inside, num_pilots)
+        log_power, noise_change = self.start(*features, learner.blur)
+        power = learner.normalised(log_power, inside, num_pilots)
+        noise = powers.TUNING.first_noise * noise_change.exp()
+
+        def usable(noise: Tensor) -> Tensor:
+            return noise.clamp(LEAST_NOISE, 10) if known_noise is None else known_noise
+
+        for solves_left in range(solves - 1, 0, -1):
+            noise = usable(noise)
+            told = _solve_round(posterior, y, power, noise, solves_left)
+            features = _features(told, learner, inside, num_pilots)
+            power_change, noise_change = self.update(*features, learner.blur)
+            bounded_change = 10 * (power_change / 10).tanh()
+            power = learner.with_floor(power * bounded_change.exp(), noise, inside).clamp(max=10)
+            noise = noise * (told.noise_ratio + noise_change + 0.3).clamp(-3, 3).exp()
+
+        noise = usable(noise)
+        alpha = _solve(posterior, y, power, noise)
         return Prior(power, noise, torch.zeros_like(noise, dtype=torch.bool)), alpha
 
 
-def _solve(posterior: Posterior, y: Tensor, power: Tensor, noise: Tensor) -> Tensor:
-    """C⁻¹y. Its gradient is one more solve with the same factor."""
+def _solve_round(
+    posterior: Posterior, y: Tensor, power: Tensor, noise: Tensor, solves_left: int
+) -> _Round:
+    """Solve under γ and σ². The expected terms are the mean field's, which needs no inverse."""
     atoms = posterior.atoms
+    num_pilots = y.shape[2]
+    if not isinstance(posterior, Stacked):
+        alpha = _solve(posterior, y, power, noise)
+        found = posterior.evidence(alpha).found
+    else:
+        if num_pilots > _MANY_PILOTS:
+            halves = zip(posterior.halves, y.chunk(2, 2), strict=True)
+            alpha = torch.cat([_solve(half, part, power, noise) for half, part in halves], 2)
+        else:
+            alpha = _solve(posterior, y, power, noise)
+        found = abs2(atoms.correlate(alpha, power.shape[2])).sum(2).mean(1)
+
+    field = CoarseField.of(atoms, power, noise)
+    return _Round(
+        found=power * found,
+        expected=field.degrees_of_freedom,
+        snr=power * atoms.energy / noise[:, None, None],
+        noise=noise,
+        noise_ratio=log_ratio(energy(alpha, 2) / y.shape[1], field.precision * num_pilots),
+        solves_left=solves_left,
+    )
+
+
+def _solve(posterior: Posterior, y: Tensor, power: Tensor, noise: Tensor) -> Tensor:
+    """C⁻¹y. Its gradient is implicit: one more solve with the same factor."""
     posterior.assume_one_slot(power, noise)
     if not torch.is_grad_enabled():
         return posterior.solve(y)
-    solve = posterior.solver()
+    solve = posterior.frozen_solver()
     with torch.no_grad():
         alpha = solve(y)
+    atoms = posterior.atoms
     gains = atoms.correlate(alpha, power.shape[2]) * power[:, None, None]
-    residual = y - atoms.sample(atoms.grid.to_band(gains)) - noise[:, None, None] * alpha
+    residual = y - atoms.receive(gains) - noise[:, None, None] * alpha
     return alpha + implicit_step(residual, solve)
 
 
-def _features(
-    rule: PowerGrid,
-    found: Tensor,
-    expected: Tensor,
-    received: Tensor,
-    inside: Tensor,
-    noise: Tensor,
-    excess: Tensor,
-    pilots: int,
-    left: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For `PowerNetwork`: found over expected, and levels of the power, at several scales."""
+def _features(told: _Round, learner: PowerLearner, inside: Tensor, num_pilots: int) -> _Features:
+    """log(found/expected) and the levels of the powers, per atom, delay, angle and UE."""
 
-    def level(x: Tensor) -> Tensor:
-        return _LEVEL * (x + 1e-4).log()
+    def level(power: Tensor) -> Tensor:
+        return _LEVEL * (power + 1e-4).log()
 
-    near = rule.pool(found), rule.pool(expected)
+    expected_nearby = learner.pool(told.expected)
     atom = [
-        0.5 * log_ratio(found + 0.1 * expected, expected),
-        log_ratio(*near),
-        level(received),
-        level(near[1]),
+        0.5 * log_ratio(told.found + 0.1 * told.expected, told.expected),
+        log_ratio(learner.pool(told.found), expected_nearby),
+        level(told.snr),
+        level(expected_nearby),
     ]
-    by_delay = [x.sum(1, keepdim=True) for x in (found, expected, received)]
+
+    found_by_delay = told.found.sum(1, keepdim=True)
+    expected_by_delay = told.expected.sum(1, keepdim=True)
     delay = [
-        log_ratio(*by_delay[:2]),
-        log_ratio(*map(envelope, by_delay[:2])),
-        level(by_delay[1]),
-        level(by_delay[2]),
-        inside.to(found.dtype),
+        log_ratio(found_by_delay, expected_by_delay),
+        log_ratio(envelope(found_by_delay), envelope(expected_by_delay)),
+        level(expected_by_delay),
+        level(told.snr.sum(1, keepdim=True)),
+        inside.to(told.found.dtype),
     ]
-    by_angle = [x.sum(2)[:, None] for x in (found, expected, received)]
-    angle = [log_ratio(*by_angle[:2]), level(by_angle[1]), level(by_angle[2] / pilots)]
-    overall = log_ratio(found.sum((1, 2)), expected.sum((1, 2)))
-    constants = (
-        torch.full_like(noise, x) for x in (math.log(min(pilots, _MOST_TRAINED) / 200), left / 3)
+
+    expected_by_angle = told.expected.sum(2)
+    angle = [
+        log_ratio(told.found.sum(2), expected_by_angle),
+        level(expected_by_angle),
+        level(told.snr.sum(2) / num_pilots),
+    ]
+
+    scalar = [
+        log_ratio(told.found.sum((1, 2)), told.expected.sum((1, 2))),
+        told.noise_ratio,
+        level(told.noise),
+        torch.full_like(told.noise, math.log(min(num_pilots, _MOST_TRAINED) / 200)),
+        torch.full_like(told.noise, told.solves_left / 3),
+    ]
+    return _Features(
+        atom=torch.stack(atom, 1),
+        delay=torch.cat(delay, 1) * inside,
+        angle=torch.stack(angle, 1),
+        scalar=torch.stack(scalar, 1),
     )
-    scalar = [overall, excess, level(noise), *constants]
-    delays = torch.cat(delay, 1) * inside
-    return torch.stack(atom, 1), delays, torch.cat(angle, 1), torch.stack(scalar, 1)

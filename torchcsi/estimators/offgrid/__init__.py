@@ -1,1 +1,39 @@
-"""Bayesian estimation of paths at any angle and delay."""
+"""Channel estimation for paths at any angle and delay, by sparse Bayesian learning.
+
+**The model.** A UE's channel is a sum of plane waves on a grid of angles and delays. Each grid
+point is called an atom. The atoms' gains are independent, x_a ~ CN(0, γ_a), and change from slot
+to slot with Jakes' correlation K. With Φ the atoms' responses at the pilots, the received pilots y
+of the last few slots are Gaussian with the covariance
+
+    C = K ∘ Φ·diag(γ)·Φᴴ + σ²I,
+
+where ∘ multiplies each entry by the correlation between the slots of its two pilots. Given the
+powers γ, the noise σ² and the Doppler in K, the estimate is the linear minimum mean squared error
+(LMMSE) one; for one slot it is x = γ·Φᴴα with α = C⁻¹y. Sparse Bayesian learning finds those
+parameters from y itself, by raising its likelihood.
+
+**Axes.** B UEs, R antennas of a UE, M ports, Q polarisations, A angles, D delays, N subcarriers,
+S slots, P pilots of one slot, n pilots of all slots. A *cost* is a negative log likelihood in nats.
+
+**The files**, from the top down:
+
+    angle_delay    the public estimator; `estimators/learned` is the other user of this package
+    filter         one step for a batch: checks, units, and which UEs start or go on
+    first_slot     a UE's first slot: search for the window of delays, and learn the powers in it
+    later_slot     every slot after that: offsets, Doppler, powers, and when to start afresh
+    state          what is kept between slots; `history` holds the pilots of the last few
+
+    powers         MacKay's update of γ and σ²
+    motion         Jakes' correlation K, and the Doppler's maximum likelihood estimate
+    window         where among the N delays the paths may lie
+    directions     whether the ports show plane waves at all
+    error          the error that an estimate expects of itself
+    structure      the tests by which `Auto` chooses this package or the paper's algorithms
+
+    posterior      the interface to C: solve, likelihood, and the likelihood's gradient
+    exact          its two exact forms, by Cholesky and by Kronecker factorisation
+    iterative      its form for many pilots, by conjugate gradients
+    mean_field     the traces and the determinant that the iterative form cannot compute exactly
+    atoms          products with Φ
+    grid           the plane waves themselves
+"""

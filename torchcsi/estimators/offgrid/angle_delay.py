@@ -1,4 +1,4 @@
-"""Sparse Bayesian learning on a grid of angles and delays."""
+"""`AngleDelay`: sparse Bayesian learning on a grid of angles and delays, with nothing trained."""
 
 from dataclasses import dataclass
 
@@ -19,10 +19,10 @@ class AngleDelay(RecursiveEstimator[AngleDelayState]):
 
     The channel is Σ_a x_a·atom_a over plane waves on a twice oversampled grid, with independent
     gains x_a ~ CN(0, γ_a). The pilots then have the covariance C = Φ·diag(γ)·Φᴴ + σ²I, and the
-    estimate is x = γ·ΦᴴC⁻¹y. The powers γ and the noise σ² are learned from y by the fixed point
+    estimate is x = γ·ΦᴴC⁻¹y. The powers γ and the noise σ² are learned from y by MacKay's update
     γ_a ← γ_a·|φ_aᴴC⁻¹y|²/(φ_aᴴC⁻¹φ_a), pooled over neighbouring atoms (Tipping, "Sparse Bayesian
     Learning and the Relevance Vector Machine", JMLR 2001). A step that makes the pilots less
-    likely is not kept. Polarisations, and the antennas of a user, share γ and have their own gains.
+    likely is not kept. Polarisations, and the antennas of a UE, share γ and have their own gains.
 
     It finds the window of delays itself; L is only a hint. Where the antennas show no plane
     waves, all angles of a delay share one power. Later slots are fitted together with the last
@@ -57,11 +57,11 @@ class AngleDelay(RecursiveEstimator[AngleDelayState]):
         """Take in one slot.
 
         Args:
-            y: [B·R, P pilots], a user's R antennas in consecutive rows. Zeros are a lost slot,
+            y: [B·R, P pilots], a UE's R antennas in consecutive rows. Zeros are a lost slot,
                 and give the prediction.
             theta: this slot's operator; the pilots and their number may change.
             state: from the previous step, or None to start cold. It is not modified.
-            powers: a prior for the users who start in this slot, [B, A angles, delays] at any
+            powers: a prior for the UEs that start in this slot, [B, A angles, delays] at any
                 scale, as `state.powers` or `powers_from_uplink` gives it.
 
         Returns:
@@ -74,4 +74,9 @@ class AngleDelay(RecursiveEstimator[AngleDelayState]):
 
     @property
     def _filter(self) -> GridFilter:
-        return GridFilter(None, self.array, self.noise_var, self.user_antennas)
+        return GridFilter(
+            network=None,
+            array=self.array,
+            noise_var=self.noise_var,
+            user_antennas=self.user_antennas,
+        )

@@ -1,29 +1,62 @@
-"""Whether the antennas show plane waves, or behave as if independent."""
+"""Whether the ports show plane waves, or behave as if they were independent.
+
+A plane wave puts its energy into few DFT beams. Independent ports, such as those of an
+uncalibrated array, give every beam an exponentially distributed energy with the same mean. The
+test statistic is the kurtosis over the beams.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
-_PLAIN_PEAKS = 0.4  # the excess of `_peakiness` that independent antennas seldom reach
-_FAINT_PEAKS = 1.5  # the same over its spread by chance, for peaks that many delays must prove
+
+@dataclass(frozen=True)
+class DirectionTuning:
+    """Thresholds chosen by hand; no script fits them.
+
+    Attributes:
+        plain_peaks: the excess kurtosis that independent ports seldom reach.
+        faint_peaks: the same in standard deviations, for peaks that only many delays can prove.
+    """
+
+    plain_peaks: float = 0.4
+    faint_peaks: float = 1.5
+
+
+TUNING = DirectionTuning()
+
+
+class _Kurtosis(NamedTuple):
+    """Its excess [...] over that of independent ports, and their standard deviation [...] of it."""
+
+    excess: Tensor
+    deviation: Tensor
 
 
 def directionality(power: Tensor) -> Tensor:
-    """The evidence [...] for plane waves in `power` [..., D, beams]; above one it is believed."""
+    """The evidence [...] for plane waves in `power` [..., D delays, beams]. Above one it counts."""
+    plain = _kurtosis(power).excess / TUNING.plain_peaks
+
     # Cyclic shifts give each beam a floor of its own, which must not count as faint peaks.
-    levelled, spread = _peakiness(power / power.mean(-2, keepdim=True).clamp(min=1e-30))
-    faint = levelled / (_FAINT_PEAKS * spread).clamp(min=1e-30)
-    return (_peakiness(power)[0] / _PLAIN_PEAKS).maximum(faint)
+    levelled = _kurtosis(power / power.mean(-2, keepdim=True).clamp(min=1e-30))
+    faint = levelled.excess / (TUNING.faint_peaks * levelled.deviation).clamp(min=1e-30)
+    return plain.maximum(faint)
 
 
-def _peakiness(power: Tensor) -> tuple[Tensor, Tensor]:
-    """How unevenly the strongest delays spread over the beams, and its spread by chance.
+def _kurtosis(power: Tensor) -> _Kurtosis:
+    """Over the beams of `power` [..., D, beams], averaged over the delays by their squared power.
 
-    It is near 0 for independent antennas and grows with the number of beams for a plane wave.
+    Its excess is near zero for independent ports. For a plane wave it grows with the beams.
     """
-    beams = power.shape[-1]
-    rows = power.mean(-1)
-    weight = (rows / rows.amax(-1, keepdim=True).clamp(min=1e-30)).square()
+    num_beams = power.shape[-1]
+    by_delay = power.mean(-1)
+    weight = (by_delay / by_delay.amax(-1, keepdim=True).clamp(min=1e-30)).square()
     weight = weight / weight.sum(-1, keepdim=True).clamp(min=1e-30)
-    moment = (
-        (power / rows[..., None].clamp(min=1e-30)).square().mean(-1) * (beams + 1) / (2 * beams)
-    )
-    return ((moment - 1) * weight).sum(-1), (2 * weight.square().sum(-1) / beams).sqrt()
+
+    # For n exponential values over their own mean, the mean square is 2n/(n + 1) on average.
+    relative = power / by_delay[..., None].clamp(min=1e-30)
+    moment = relative.square().mean(-1) * (num_beams + 1) / (2 * num_beams)
+    excess = ((moment - 1) * weight).sum(-1)
+    variance = 2 * weight.square().sum(-1) / num_beams
+    return _Kurtosis(excess, variance.sqrt())

@@ -1,4 +1,8 @@
-"""The error that an estimate expects of itself."""
+"""The error that an estimate expects of itself, by a parametric bootstrap.
+
+One channel is drawn from the fitted model and estimated like the real one. The formula for the
+LMMSE error would be the small difference of two large traces, which single precision cannot give.
+"""
 
 import math
 
@@ -8,46 +12,67 @@ from torch import Tensor
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.tensors import energy, phasors, seeded, uniform
 
-_FLOORS = 1.5  # times the least power, up to which an atom counts as lying on the floor
+_FLOOR_MARGIN = 1.5  # times the least power, up to which a power counts as floor; chosen by hand
 
 
 @torch.no_grad()
 def expected_error(posterior: Posterior) -> Tensor:
-    """[B], summed over the antennas and averaged over the band.
+    """The squared error [B] of the newest slot, summed over the ports and averaged over the band.
 
-    A channel is drawn from the fitted model and estimated like the real one. A formula would be
-    the small difference of two large traces. The draw is the same every time.
+    The draw is the same every time. Its gains and its noise have random phases but fixed
+    magnitudes, which makes one draw a steadier estimate than a Gaussian one.
     """
-    power, grid, slots = posterior.power, posterior.atoms.grid, posterior.live.shape[1]
-    dtype = posterior.symbols.dtype
+    grid = posterior.grid
+    atoms = posterior.atoms
+    num_users, num_angles, num_delays = posterior.power.shape
 
-    def phases(stream: int, *shape: int) -> Tensor:
-        turns = uniform((math.prod(shape),), seeded(stream)).to(power.device, power.dtype)
-        return phasors(turns, dtype).view(shape)
+    # The floor under the powers is a precaution and no channel, so what it explains is noise.
+    power = _above_floor(posterior.power)
+    floor_power = ((posterior.power - power) * atoms.energy).sum((1, 2)) / atoms.num_pilots
+    noise_amplitude = (posterior.noise + floor_power).sqrt()
+    y = noise_amplitude[:, None] * _fixed_phases(posterior, 1, len(posterior.slot))
 
-    shape = (power.shape[2], slots, grid.array.polarisations, power.shape[1])
-    draws = phases(0, *shape).movedim(0, -1).flatten(1)
-    # The floor under the powers is a precaution, not channel: what it explains is noise.
-    floor = _FLOORS * power.where(power > 0, torch.inf).amin((1, 2), keepdim=True).nan_to_num(0, 0)
-    real = (power - floor * (power.amax((1, 2), keepdim=True) > 10 * floor)).clamp(min=0)
-    absorbed = ((power - real) * posterior.atoms.energy).sum((1, 2)) / len(posterior.atoms.symbols)
-    y = (posterior.noise + absorbed).sqrt()[:, None] * phases(1, len(posterior.slot))
-    for slot, weights in enumerate(posterior.root.unbind(1)):
-        gains = (weights.to(dtype) @ draws).view(len(power), -1, *power.shape[1:])
-        response, rows = grid.to_band(gains * real.sqrt()[:, None]), posterior.slot == slot
-        seen = response[..., posterior.subcarriers[rows]] * posterior.symbols[rows].T
-        y[:, rows] += seen.sum(1)
-    alpha = posterior.solve((y * posterior.live[:, posterior.slot])[:, None])
-    miss = grid.to_band(posterior.gains(alpha))[:, 0] - response
-    return energy(miss, 2) / grid.num_subcarriers + _unlit_energy(posterior, real)
+    # Delays come first in the draw, so a UE gets the same one whatever the widest window is.
+    shape = (num_delays, posterior.num_slots, grid.array.polarisations, num_angles)
+    mode_gains = _fixed_phases(posterior, 0, *shape).movedim(0, -1).flatten(1)
+    for slot, mode_weights in enumerate(posterior.kernel_root().unbind(1)):
+        gains = (mode_weights.to(y.dtype) @ mode_gains).view(num_users, -1, num_angles, num_delays)
+        response = grid.to_band(gains * power.sqrt()[:, None])
+        in_slot = posterior.slot == slot
+        by_port = response[..., posterior.subcarriers[in_slot]] * posterior.symbols[in_slot].T
+        y[:, in_slot] += by_port.sum(1)
+
+    y = y * posterior.live[:, posterior.slot]
+    estimate = grid.to_band(posterior.gains(posterior.solve(y[:, None])))[:, 0]
+    error = energy(estimate - response, 2) / grid.num_subcarriers
+    return error + _unlit_energy(posterior, power)
+
+
+def _fixed_phases(posterior: Posterior, stream: int, *shape: int) -> Tensor:
+    """Values of magnitude one whose random phases depend only on the number of the `stream`."""
+    turns = uniform((math.prod(shape),), seeded(stream))
+    turns = turns.to(posterior.power.device, posterior.power.dtype)
+    return phasors(turns, posterior.symbols.dtype).view(shape)
+
+
+def _above_floor(power: Tensor) -> Tensor:
+    """`power` [B, A, D] less its floor. Powers that are nearly all equal are taken as they are."""
+    least = power.where(power > 0, torch.inf).amin((1, 2), keepdim=True).nan_to_num(0, 0)
+    floor = _FLOOR_MARGIN * least
+    has_peaks = power.amax((1, 2), keepdim=True) > 10 * floor
+    return (power - floor * has_peaks).clamp(min=0)
 
 
 def _unlit_energy(posterior: Posterior, power: Tensor) -> Tensor:
-    """[B]: what the angles that no pilot reaches hold, if they are like their neighbours."""
-    grid, known, own = posterior.atoms.grid, posterior.atoms.lit, power.sum(2)
-    filled, bell = own * known, grid.bell(1, 1)
-    while not known.all():
-        weight = bell @ known.to(bell.dtype)
-        filled = filled.where(known, filled @ bell.T / weight.clamp(min=1e-20))
-        known = weight > 0
-    return (filled - own).clamp(min=0).sum(1) * grid.array.num_ports
+    """[B]: what the angles that no pilot reaches hold, if they are like their nearest lit ones."""
+    grid = posterior.grid
+    blur = grid.angle_blur(1, 1)
+    by_angle = power.sum(2)
+    is_filled = posterior.atoms.lit
+    filled = by_angle * is_filled
+    while not is_filled.all():
+        weight = blur @ is_filled.to(blur.dtype)
+        neighbours = filled @ blur.T / weight.clamp(min=1e-20)
+        filled = filled.where(is_filled, neighbours)
+        is_filled = weight > 0
+    return (filled - by_angle).clamp(min=0).sum(1) * grid.array.num_ports

@@ -1,9 +1,15 @@
-"""Carries a Gaussian model on the angle-delay grid through the slots.
+"""One step of the off-grid estimators for a batch of UEs.
 
-`first_slot` starts a user, and `tracking` takes in each slot after that.
+It checks the input, brings it to unit power, and hands each UE to `later_slot` if it has a past
+and to `first_slot` if it has none or must start afresh.
+
+There are two units. The pilot symbols and y are divided by the *pilot level*, the root mean square
+of the first slot's symbols. Each UE's y is then divided by its *scale*, the root mean square of the
+slot in which it started. So everything below works on numbers near one, at any path loss.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,21 +18,56 @@ from torchcsi.channels.array import AntennaArray, fitting_array
 from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_memory
 from torchcsi.estimators.base import Estimate, check_pilots, variance_at
+from torchcsi.estimators.offgrid.exact import Repeated, Stacked
 from torchcsi.estimators.offgrid.first_slot import FirstSlot, Network
 from torchcsi.estimators.offgrid.grid import FINE, Grid
-from torchcsi.estimators.offgrid.history import History
-from torchcsi.estimators.offgrid.iterative import posterior_of
-from torchcsi.estimators.offgrid.posterior import Posterior, Stacked
+from torchcsi.estimators.offgrid.history import History, fits_one_factor
+from torchcsi.estimators.offgrid.iterative import Iterative
+from torchcsi.estimators.offgrid.later_slot import LaterSlot
+from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import LEAST_NOISE
-from torchcsi.estimators.offgrid.state import AngleDelayState, Belief, Outcome
-from torchcsi.estimators.offgrid.tracking import TrackedSlot
+from torchcsi.estimators.offgrid.state import AngleDelayBelief, AngleDelayState, SlotFit
 from torchcsi.estimators.recursive import RecursiveEstimator
 from torchcsi.sensing.ambiguity import alias_period
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.tensors import abs2, peak, put, rows_where, take
 
-_WORK_ENTRIES = 2**20  # of the users' covariances or grids at once; more only leaves the cache
-_STACKED_USERS = 6  # at once; each holds five covariances
+# These three affect only speed and memory.
+_RESPONSE_ENTRIES = 2**23  # of the responses that one call of `step` is given
+_WORK_ENTRIES = 2**20  # of the UEs' covariances or grids at once; more only leave the cache
+_STACKED_USERS = 6  # at once where several slots are fitted; each holds five covariances
+
+
+def posterior_for(grid: Grid, history: History) -> Posterior:
+    """The form of the posterior that is quickest for the pilots of `history`."""
+    if history.repeats:
+        return Repeated(grid, history)
+    if history.num_slots == 1 and not fits_one_factor(history.num_pilots, grid.num_angles):
+        return Iterative(grid, history)
+    return Stacked(grid, history)
+
+
+class _Input(NamedTuple):
+    """One slot, checked.
+
+    Attributes:
+        slot: its y and symbols, over the `pilot_level`.
+        num_taps: L, the hint where the paths lie.
+        period: the distance in taps at which its pilots confuse delays.
+    """
+
+    slot: History
+    grid: Grid
+    pilot_level: Tensor
+    num_taps: int
+    period: int
+
+
+class _CheckedPowers(NamedTuple):
+    """A caller's powers [B, A, delays] with each UE's peak at one, and the grid they lie on."""
+
+    power: Tensor
+    grid: Grid
 
 
 @dataclass(frozen=True)
@@ -43,7 +84,8 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             self.user_antennas == 1 or y.shape[-3:-2] == (self.user_antennas,),
             f"y must be [..., {self.user_antennas} antennas of a user, T, P], not {list(y.shape)}",
         )
-        return self.user_antennas * max(1, 2**23 // (theta.num_antennas * theta.num_subcarriers))
+        num_users = _RESPONSE_ENTRIES // (theta.num_antennas * theta.num_subcarriers)
+        return self.user_antennas * max(1, num_users)
 
     @torch.no_grad()
     def step(
@@ -53,128 +95,174 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         state: AngleDelayState | None = None,
         powers: Tensor | None = None,
     ) -> tuple[Estimate, AngleDelayState]:
-        slot, grid, level = self._checked(y, theta, state)
-        if powers is not None:
-            powers, own_grid = _checked_powers(powers, slot.y, grid)
-        past = Belief.cold(slot.y, grid) if state is None else state.belief
-        everyone = torch.arange(len(slot.y), device=y.device)
-        outcome = take(Outcome(past, past.response, past.noise), everyone)  # a copy to write into
-        fresh = slot.live[:, 0] & (past.scale == 0)
-        scaled = slot.y / past.scale.where(past.scale > 0, 1)[:, None, None]
-        history = slot._replace(y=scaled)
-        period = alias_period(slot.subcarriers, slot.symbols, theta.num_subcarriers)
+        """As `AngleDelay.step`."""
+        now = self._checked(y, theta, state)
+        slot = now.slot
+        given = None if powers is None else _checked_powers(powers, slot.y, now.grid)
+        past = AngleDelayBelief.cold(slot.y, now.grid) if state is None else state.belief
+        has_started = past.scale > 0
+
+        history = slot._replace(y=slot.y / past.scale.where(has_started, 1)[:, None, None])
         if state is not None:
-            history = state.history.followed_by(history, grid.steering.shape[1])
-            posterior = posterior_of(grid, history)
-            for rows in _runs(past.scale > 0, posterior):
-                noise = self._given_noise(past.scale[rows] * level)
-                later = TrackedSlot(posterior, history.users(rows), take(past, rows), noise)
-                found, history.y[rows], fresh[rows] = later.fit(theta.num_taps, period)
-                put(outcome, rows, found)
-        last, posterior = history.slot == history.num_slots - 1, posterior_of(grid, slot)
-        for rows in _runs(fresh, posterior):
-            first, aided = self._first_slot(posterior, slot.y[rows], level), None
-            if powers is not None:
-                aided = replace(first, posterior=posterior_of(own_grid, slot), given=powers[rows])
-            found = first.fit(theta.num_taps, period, aided)
-            put(outcome, rows, found)
-            history.y[rows], history.live[rows, :-1] = 0, False
-            scaled = slot.y[rows] / found.belief.scale[:, None, None]
-            history.y[..., -int(last.sum()) :][rows] = scaled
-        estimate = self._estimate(outcome, level, theta.num_taps)
-        return estimate, AngleDelayState(outcome.belief, history, level, str(grid.array))
+            history = state.history.followed_by(history, now.grid.num_angles)
+
+        # The two parts below write their UEs into this copy. A UE that has heard nothing yet is in
+        # neither, and keeps the zeros of its cold belief.
+        everyone = torch.arange(len(slot.y), device=y.device)
+        fit = take(SlotFit(past, past.response, past.noise), everyone)
+        surprised = self._go_on(now, has_started, history, fit)
+        starts = surprised | (slot.live[:, 0] & ~has_started)
+        self._start(now, starts, history, fit, given)
+
+        next_state = AngleDelayState(fit.belief, history, now.pilot_level, str(now.grid.array))
+        return self._estimate(fit, now), next_state
 
     def one_slot(self, y: Tensor, theta: PilotOperator) -> Estimate:
         """The network's own estimate from y [B, P] alone, with gradients."""
-        slot, grid, level = self._checked(y, theta, None)
-        period = alias_period(slot.subcarriers, slot.symbols, theta.num_subcarriers)
-        first = self._first_slot(Stacked(grid, slot), slot.y, level)
-        response = first.differentiable_response(theta.num_taps, period)
-        response = (response * first.scale[:, None, None, None]).flatten(0, 1)
+        now = self._checked(y, theta, None)
+        first = self._first_slot(now, Stacked(now.grid, now.slot), now.slot.y)
+        response = first.differentiable_response() * first.scale[:, None, None, None]
+        response = response.flatten(0, 1)
         return Estimate(response_to_taps(response, theta.num_taps), response=response)
 
-    def _checked(
-        self, y: Tensor, theta: PilotOperator, state: AngleDelayState | None
-    ) -> tuple[History, Grid, Tensor]:
-        """The slot with y and the symbols in the symbols' unit, the grid, and that unit."""
+    def _go_on(self, now: _Input, users: Tensor, history: History, fit: SlotFit) -> Tensor:
+        """Update `fit` and `history` for the `users` [B]. Returns who [B] must start afresh."""
+        surprised = torch.zeros_like(users)
+        if not users.any():
+            return surprised
+        posterior = posterior_for(now.grid, history)
+        for rows in _batches(users, posterior):
+            past = take(fit.belief, rows)
+            known_noise = self._known_noise(past.scale * now.pilot_level)
+            later_slot = LaterSlot(posterior, history.users(rows), past, known_noise)
+            later = later_slot.fit(now.num_taps, now.period)
+            put(fit, rows, later.fit)
+            history.y[rows] = later.aligned_y
+            surprised[rows] = later.surprised
+        return surprised
+
+    def _start(
+        self,
+        now: _Input,
+        users: Tensor,
+        history: History,
+        fit: SlotFit,
+        given: _CheckedPowers | None,
+    ) -> None:
+        """Write the first slot of the `users` [B] into `fit`, and clear their earlier `history`."""
+        if not users.any():
+            return
+        posterior = posterior_for(now.grid, now.slot)
+        given_posterior = None if given is None else posterior_for(given.grid, now.slot)
+        for rows in _batches(users, posterior):
+            first = self._first_slot(now, posterior, now.slot.y[rows])
+            if given is None or given_posterior is None:
+                put(fit, rows, first.fit())
+            else:
+                put(fit, rows, first.fit_with_powers(given.power[rows], given_posterior))
+            history.live[rows, :-1] = False
+            history.y[rows] = 0
+            history.y[rows, :, -now.slot.num_pilots :] = first.y
+
+    def _first_slot(self, now: _Input, posterior: Posterior, y: Tensor) -> FirstSlot:
+        scale = _rms(y)
+        return FirstSlot(
+            posterior=posterior,
+            y=y / scale.where(scale > 0, 1)[:, None, None],
+            scale=scale,
+            noise=self._known_noise(scale * now.pilot_level),
+            num_taps=now.num_taps,
+            period=now.period,
+            network=self.network,
+        )
+
+    def _known_noise(self, unit: Tensor) -> Tensor | None:
+        """The caller's noise variance [B] for values in each UE's `unit` [B]."""
+        if self.noise_var is None:
+            return None
+        noise = self.noise_var / unit.double().square()
+        return noise.clamp(LEAST_NOISE, 1e6).to(unit.dtype)
+
+    def _estimate(self, fit: SlotFit, now: _Input) -> Estimate:
+        """`fit` in the caller's units, with one row per UE antenna."""
+        scale = fit.belief.scale.repeat_interleave(self.user_antennas)
+        error = fit.error.repeat_interleave(self.user_antennas)
+        noise = fit.belief.noise.repeat_interleave(self.user_antennas)
+        response = fit.response.flatten(0, 1) * scale[:, None, None]
+        return Estimate(
+            response_to_taps(response, now.num_taps),
+            error_var=variance_at(error, scale),
+            noise_var=noise * (scale * now.pilot_level).square(),
+            response=response,
+        )
+
+    def _checked(self, y: Tensor, theta: PilotOperator, state: AngleDelayState | None) -> _Input:
         require(
             y.ndim == 2 and len(y) % self.user_antennas == 0,
             f"one slot of y must be [users·{self.user_antennas}, P pilots], not {list(y.shape)}",
         )
-        pilots, size = check_pilots(y, theta).pilots, theta.num_subcarriers
+        pilots = check_pilots(y, theta).pilots
+        size = theta.num_subcarriers
         require_memory("the frequency response", len(y) * theta.num_antennas * size * y.itemsize)
         grid = Grid(fitting_array(self.array, theta.num_antennas), size, y)
-        y, level = y.unflatten(0, (-1, self.user_antennas)), _rms(pilots.symbols[None])[0]
-        if state is not None:
-            kind = type(state).__name__
-            require(
-                isinstance(state, AngleDelayState), f"this estimator cannot go on from a {kind}"
-            )
-            require(
-                state.array in (None, str(grid.array)),
-                f"the state is of the array {state.array}, and this estimator of {grid.array}",
-            )
-            held, level = state.belief.response, state.pilot_level
-            shape = (*y.shape[:2], theta.num_antennas, size)
-            require(
-                (held.shape, held.dtype, held.device) == (shape, y.dtype, y.device)
-                and state.belief.power.shape[1] == grid.steering.shape[1],
-                f"the state is {list(held.shape)} {held.dtype} on {held.device}; this slot needs "
-                f"{list(shape)} {y.dtype} on {y.device}, from the array {grid.array}",
-            )
-        return History.of(y / level, pilots.subcarriers, pilots.symbols / level), grid, level
-
-    def _estimate(self, outcome: Outcome, level: Tensor, num_taps: int) -> Estimate:
-        scale = outcome.belief.scale.repeat_interleave(self.user_antennas)
-        error, noise = (
-            x.repeat_interleave(self.user_antennas) for x in (outcome.error, outcome.belief.noise)
-        )
-        response = outcome.response.flatten(0, 1) * scale[:, None, None]
-        return Estimate(
-            response_to_taps(response, num_taps),
-            error_var=variance_at(error, scale),
-            noise_var=noise * (scale * level).square(),
-            response=response,
-        )
-
-    def _given_noise(self, unit: Tensor) -> Tensor | None:
-        if self.noise_var is None:
-            return None
-        return (self.noise_var / unit.double().square()).clamp(LEAST_NOISE, 1e6).to(unit.dtype)
-
-    def _first_slot(self, posterior: Posterior, y: Tensor, level: Tensor) -> FirstSlot:
-        scale = _rms(y)
-        y, noise = y / scale.where(scale > 0, 1)[:, None, None], self._given_noise(scale * level)
-        return FirstSlot(posterior, y, scale, noise, self.network)
+        y = y.unflatten(0, (-1, self.user_antennas))
+        if state is None:
+            pilot_level = _rms(pilots.symbols[None])[0]
+        else:
+            _check_state(state, y, grid)
+            pilot_level = state.pilot_level
+        slot = History.of(y / pilot_level, pilots.subcarriers, pilots.symbols / pilot_level)
+        period = alias_period(slot.subcarriers, slot.symbols, size)
+        return _Input(slot, grid, pilot_level, theta.num_taps, period)
 
 
-def _checked_powers(powers: Tensor, y: Tensor, grid: Grid) -> tuple[Tensor, Grid]:
-    """With each user's peak at one, and the grid that they lie on."""
-    both = (grid, Grid(grid.array, grid.num_subcarriers, y, FINE))
-    grids = {torch.Size((len(y), x.steering.shape[1], x.circle)): x for x in both}
+def _check_state(state: AngleDelayState, y: Tensor, grid: Grid) -> None:
+    """Refuse a state that does not go with y [B, R, P] and the grid."""
+    kind = type(state).__name__
+    require(isinstance(state, AngleDelayState), f"this estimator cannot go on from a {kind}")
+    require(
+        state.array in (None, str(grid.array)),
+        f"the state is of the array {state.array}, and this estimator of {grid.array}",
+    )
+    held = state.belief.response
+    shape = (*y.shape[:2], grid.array.num_ports, grid.num_subcarriers)
+    require(
+        (held.shape, held.dtype, held.device) == (shape, y.dtype, y.device)
+        and state.belief.power.shape[1] == grid.num_angles,
+        f"the state is {list(held.shape)} {held.dtype} on {held.device}; this slot needs "
+        f"{list(shape)} {y.dtype} on {y.device}, from the array {grid.array}",
+    )
+
+
+def _checked_powers(powers: Tensor, y: Tensor, grid: Grid) -> _CheckedPowers:
+    """The shape of `powers` tells whether they lie on the usual grid or on the fine one."""
+    fine_grid = Grid(grid.array, grid.num_subcarriers, y, FINE)
+    grids = {(len(y), one.num_angles, one.num_delays): one for one in (grid, fine_grid)}
+    shapes = " or ".join(str(list(shape)) for shape in grids)
     require(
         isinstance(powers, Tensor) and powers.shape in grids and powers.is_floating_point(),
-        f"powers must be a real tensor {' or '.join(str(list(x)) for x in grids)}: "
-        "users, angles and delays",
+        f"powers must be a real tensor {shapes}: users, angles and delays",
     )
-    top = powers.amax((1, 2), keepdim=True)
+    largest = powers.amax((1, 2), keepdim=True)
     require(
-        powers.isfinite().all() and powers.min() >= 0 and top.min() > 0,
+        powers.isfinite().all() and powers.min() >= 0 and largest.min() > 0,
         "powers must be finite, not negative, and not all zero",
     )
-    return (powers / top).to(y.real), grids[powers.shape]
+    users, angles, delays = powers.shape
+    return _CheckedPowers((powers / largest).to(y.real), grids[users, angles, delays])
 
 
 def _rms(values: Tensor) -> Tensor:
-    """Of [B, ·, ·], without overflow."""
-    top = peak(values, 2)
-    return top * abs2(values / top.where(top > 0, 1)[:, None, None]).mean((1, 2)).sqrt()
+    """The root mean square [B] of [B, ·, ·], without overflow."""
+    largest = peak(values, 2)
+    relative = values / largest.where(largest > 0, 1)[:, None, None]
+    return largest * abs2(relative).mean((1, 2)).sqrt()
 
 
-def _runs(chosen: Tensor, posterior: Posterior) -> list[Tensor]:
-    """The users `chosen` [B], in runs that are worked on together."""
-    atoms, rows = posterior.atoms, rows_where(chosen)
-    entries = max(len(atoms.subcarriers) ** 2, len(atoms.energy) * atoms.grid.num_subcarriers)
-    # Several slots have a large table of pilot pairs, and reading it once serves a whole run.
-    least = _STACKED_USERS if int(posterior.slot.max()) else 2
-    return list(rows.split(max(least, _WORK_ENTRIES // entries))) if len(rows) else []
+def _batches(users: Tensor, posterior: Posterior) -> tuple[Tensor, ...]:
+    """The rows of the `users` [B], in batches that are fitted together."""
+    grid = posterior.grid
+    entries = max(posterior.atoms.num_pilots**2, grid.num_angles * grid.num_subcarriers)
+    # Several slots have a large table of pilot pairs, and reading it once serves a whole batch.
+    least = _STACKED_USERS if posterior.num_slots > 1 else 2
+    return rows_where(users).split(max(least, _WORK_ENTRIES // entries))

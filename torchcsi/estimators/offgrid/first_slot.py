@@ -1,4 +1,9 @@
-"""A user's first slot: which window of delays, and which powers in it, explain the pilots best."""
+"""A UE's first slot: which window of delays, and which powers in it, explain its pilots best.
+
+Every choice here is a comparison of likelihoods. `FirstSlot.search` compares windows. In each
+window, sparse Bayesian learning starts from the matched filter, from a network or from a caller's
+powers, and its result is compared with powers that are flat over the angles.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,10 +16,11 @@ from torchcsi.channels.multipath import delayed
 from torchcsi.estimators.offgrid import powers
 from torchcsi.estimators.offgrid.directions import directionality
 from torchcsi.estimators.offgrid.error import expected_error
-from torchcsi.estimators.offgrid.iterative import Iterative, MeanField
+from torchcsi.estimators.offgrid.iterative import Iterative
+from torchcsi.estimators.offgrid.mean_field import CoarseField
 from torchcsi.estimators.offgrid.posterior import Posterior
-from torchcsi.estimators.offgrid.powers import FIRST_NOISE, PowerGrid, Prior, Rule, ascend
-from torchcsi.estimators.offgrid.state import Belief, Outcome
+from torchcsi.estimators.offgrid.powers import LearnedPrior, PowerLearner, Prior, StepRule
+from torchcsi.estimators.offgrid.state import AngleDelayBelief, SlotFit
 from torchcsi.estimators.offgrid.window import (
     Window,
     candidates,
@@ -24,171 +30,281 @@ from torchcsi.estimators.offgrid.window import (
 )
 from torchcsi.tensors import abs2, put, rows_where, take
 
-# Powers that differ between angles fit more noise than equal ones. They must gain so many nats
-# for each pilot that their atoms take up, as in Akaike's criterion.
-_ANGLES_PRICE = 0.4
-_CHANCE_GAIN = 0.42  # nats a pilot that equal powers gain over white noise at 0 dB SNR
-_STILL_LEARNING = 0.3  # nats a pilot that a step from the network's powers must gain to go on
-_GIVEN_ROUNDS = 4  # more fit the noise of a few pilots, and forget the prior
+
+@dataclass(frozen=True)
+class FirstSlotTuning:
+    """Chosen by hand; no script fits them.
+
+    Attributes:
+        rounds: of MacKay's update.
+        given_rounds: the same from a caller's powers. More fit the noise of a few pilots, and
+            forget the prior.
+        least_gain: the nats per received value that a step from the network's powers must gain
+            for another to follow.
+        angle_penalty: the nats per degree of freedom that powers by angle must gain over flat ones.
+        chance_gain: the nats per pilot that flat powers gain over white noise at 0 dB SNR.
+    """
+
+    rounds: int = 7
+    given_rounds: int = 4
+    least_gain: float = 0.3
+    angle_penalty: float = 0.4
+    chance_gain: float = 0.42
+
+
+TUNING = FirstSlotTuning()
 
 Network = Callable[[Posterior, Tensor, Tensor, Tensor | None], tuple[Prior, Tensor]]
-"""(posterior, y [B, R, P] of unit power, inside [B, 1, D], σ² [B] if known) to a prior and α.
+"""From (posterior, y [B, R, P] of unit power, inside [B, 1, D], σ² [B] if known) to (prior, α).
 
 It leaves the posterior factored under that prior, of which only the ratio γ/σ² need be right.
 """
 
 
+class GivenPowers(NamedTuple):
+    """A caller's powers [B, A, all delays from zero on], and the σ² [B] to start from with them."""
+
+    power: Tensor
+    noise: Tensor
+
+
+class WindowFit(NamedTuple):
+    """The fit in one window, its cost [B], and each tap's evidence [B, N] in what it leaves."""
+
+    fit: SlotFit
+    cost: Tensor
+    left_over: Tensor
+
+
 @dataclass(frozen=True)
 class FirstSlot:
-    """Fits y [B, R, P] of unit power, whose root mean square was `scale` [B].
+    """The first slot of B UEs.
 
     Attributes:
-        noise: σ² [B], where it is known.
-        network: gives the powers to start from; else the matched filter does.
-        given: a caller's powers [B, A, all delays from zero on], which take the place of both.
-        unaided_noise: σ² [B] as it was found without them, from which they start.
+        y: [B, R, P], of unit power.
+        scale: [B], the root mean square that y had.
+        noise: σ² [B], if it is known.
+        num_taps: L; the paths are first looked for round taps 0..L-1.
+        period: the distance in taps at which the pilots confuse delays.
+        network: gives the powers to start from; without one the matched filter does.
+        given: a caller's powers, which take the place of both.
     """
 
     posterior: Posterior
     y: Tensor
     scale: Tensor
     noise: Tensor | None
+    num_taps: int
+    period: int
     network: Network | None
-    given: Tensor | None = None
-    unaided_noise: Tensor | None = None
+    given: GivenPowers | None = None
 
-    def fit(self, num_taps: int, period: int, aided: "FirstSlot | None" = None) -> Outcome:
-        """The same slot `aided` by given powers counts where y is likelier with them."""
-        best = self.search(num_taps, period)
-        if aided is not None:
-            found = replace(aided, unaided_noise=best.outcome.belief.noise).search(num_taps, period)
-            rows = rows_where(found.cost < best.cost)
-            put(best, rows, take(found, rows))
-        return best.outcome
+    def fit(self) -> SlotFit:
+        return self.search().fit
 
-    def search(self, num_taps: int, period: int) -> "_Fit":
-        """In the hinted window, then in its rival, then in ones that take in what is left over."""
-        size, everyone = self.posterior.atoms.grid.num_subcarriers, self._everyone
-        hinted, rival = candidates(self._evidence(), num_taps, period)
-        best = self._fit_in(hinted, everyone)
+    def fit_with_powers(self, power: Tensor, posterior: Posterior) -> SlotFit:
+        """Fit with and without a caller's powers, and keep for each UE the likelier fit.
 
-        def consider(window: Window, differs: Tensor) -> Tensor:
-            """Returns who [B] is better off in `window`."""
-            moved = torch.zeros_like(differs)
-            if len(rows := rows_where(differs)):
-                found = self._fit_in(take(window, rows), rows)
-                moved[rows] = found.cost + search_cost(size) < best.cost[rows]
-                put(best, rows_where(moved), take(found, rows_where(moved[rows])))
-            return moved
+        `power` [B, A, all delays] lies on the grid of `posterior`, which may be a finer one.
+        """
+        best = self.search()
+        given = GivenPowers(power, best.fit.belief.noise)
+        aided = replace(self, posterior=posterior, given=given).search()
+        helped = rows_where(aided.cost < best.cost)
+        put(best, helped, take(aided, helped))
+        return best.fit
 
-        consider(rival, rival.start != hinted.start)
+    def search(self) -> WindowFit:
+        """Fit in the hinted window, then where the evidence lies, then in ever wider windows."""
+        windows = candidates(self._tap_evidence(), self.num_taps, self.period)
+        everyone = torch.arange(len(self.y), device=self.y.device)
+        best = self._fit_in(windows.first, everyone)
+        self._try_window(best, windows.favoured, windows.favoured.start != windows.first.start)
+
+        # A path that is taken in can uncover a weaker one, so the widening repeats.
         growing = torch.ones_like(everyone, dtype=torch.bool)
-        while growing.any():  # a path that is taken in can uncover a weaker one
-            window = Window(best.outcome.belief.start, best.outcome.belief.width)
-            wider = widened(window, best.left_over, period)
-            growing = consider(wider, growing & (wider.width > window.width))
+        while growing.any():
+            window = best.fit.belief.window
+            wider = widened(window, best.left_over, self.period)
+            growing = self._try_window(best, wider, growing & (wider.width > window.width))
         return best
 
-    def differentiable_response(self, num_taps: int, period: int) -> Tensor:
+    def differentiable_response(self) -> Tensor:
         """The network's own estimate [B, R, M, N], in the window that the evidence favours."""
         assert self.network is not None
-        _, window = candidates(self._evidence(), num_taps, period)
-        y = self.posterior.advanced(self.y, window.start)
-        _, alpha = self.network(self.posterior, y, window.inside, self.noise)
+        window = candidates(self._tap_evidence(), self.num_taps, self.period).favoured
+        y = self.posterior.made_earlier(self.y, window.start)
+        _, alpha = self.network(self.posterior, y, window.inside(), self.noise)
         return self._response(alpha, window)
 
-    @property
-    def _everyone(self) -> Tensor:
-        return torch.arange(len(self.y), device=self.y.device)
+    def _try_window(self, best: WindowFit, window: Window, tries: Tensor) -> Tensor:
+        """Fit the UEs `tries` [B] in `window`. Updates `best`, and returns who [B] gained."""
+        is_better = torch.zeros_like(tries)
+        rows = rows_where(tries)
+        if len(rows):
+            found = self._fit_in(take(window, rows), rows)
+            wins = found.cost + search_cost(self.posterior.grid.num_subcarriers) < best.cost[rows]
+            put(best, rows[wins], take(found, rows_where(wins)))
+            is_better[rows] = wins
+        return is_better
 
-    def _evidence(self) -> Tensor:
+    def _fit_in(self, window: Window, rows: Tensor) -> WindowFit:
+        """The fit of the UEs `rows`, in their `window`."""
+        posterior = self.posterior
+        y = posterior.made_earlier(self.y[rows], window.start)
+        known_noise = None if self.noise is None else self.noise[rows]
+        learning = _Learning(posterior, y, window.inside(posterior.grid.fineness), known_noise)
+        if self.given is not None:
+            learned = learning.from_given(take(self.given, rows), window)
+        elif self.network is not None:
+            learned = learning.or_flat(learning.from_network(self.network))
+        else:
+            learned = learning.or_flat(learning.from_matched_filter())
+
+        alpha = posterior.solve(y)
+        response = self._response(alpha, window)
+        belief = AngleDelayBelief(
+            scale=self.scale[rows],
+            start=window.start.clone(),
+            width=window.width.clone(),
+            power=posterior.grid.stored_powers(learned.prior.power),
+            noise=learned.prior.noise,
+            flat=learned.prior.flat,
+            doppler=torch.zeros_like(learned.cost),
+            jitter=torch.zeros_like(learned.cost),
+            response=response,
+        )
+        left_over = tap_evidence(posterior.atoms, alpha)
+        fit = SlotFit(belief, response, expected_error(posterior))
+        return WindowFit(fit, learned.cost, left_over)
+
+    def _response(self, alpha: Tensor, window: Window) -> Tensor:
+        in_window = self.posterior.grid.to_band(self.posterior.gains(alpha))
+        return delayed(in_window, window.start[:, None, None])
+
+    def _tap_evidence(self) -> Tensor:
         evidence = tap_evidence(self.posterior.atoms, self.y)
         if self.given is None:
             return evidence
         # Given powers count as the evidence that the pilots would give of such paths.
-        profile = self.given.sum(1).unflatten(1, (-1, self.posterior.atoms.grid.fineness)).sum(2)
-        return evidence + self.y.shape[2] * profile / profile.sum(1, keepdim=True).clamp(min=1e-30)
+        by_step = self.given.power.sum(1)
+        by_tap = by_step.unflatten(1, (-1, self.posterior.grid.fineness)).sum(2)
+        return evidence + self.y.shape[2] * by_tap / by_tap.sum(1, keepdim=True).clamp(min=1e-30)
 
-    def _response(self, alpha: Tensor, window: Window) -> Tensor:
-        band = self.posterior.atoms.grid.to_band(self.posterior.gains(alpha))
-        return delayed(band, window.start[:, None, None])
 
-    def _fit_in(self, window: Window, rows: Tensor) -> "_Fit":
-        posterior, atoms = self.posterior, self.posterior.atoms
-        y = posterior.advanced(self.y[rows], window.start)
-        prior, cost = self._learn(y, window, rows)
-        alpha = posterior.solve(y)
-        response, left_over = self._response(alpha, window), tap_evidence(atoms, alpha)
-        zero, power = torch.zeros_like(cost), atoms.grid.on_circle(prior.power)
-        place = (window.start.clone(), window.width.clone())
-        belief = Belief(
-            self.scale[rows], *place, power, prior.noise, prior.flat, zero, zero.clone(), response
+class _Learning:
+    """The ways to learn the powers in one window. Each leaves the posterior factored under them.
+
+    Args:
+        y: [B, R, P], made earlier so that the window starts at delay zero.
+        inside: [B, 1, D], the window.
+        known_noise: σ² [B], if it is known.
+    """
+
+    def __init__(
+        self, posterior: Posterior, y: Tensor, inside: Tensor, known_noise: Tensor | None
+    ) -> None:
+        self.posterior = posterior
+        self.y = y
+        self.inside = inside
+        self.known_noise = known_noise
+        self.num_pilots = y.shape[2]
+        atoms = posterior.atoms
+        self.learner = PowerLearner(atoms.grid, atoms.energy)
+        self.matched = abs2(atoms.correlate(y, inside.shape[2])) / atoms.energy  # [B, R, Q, A, D]
+
+    def from_matched_filter(self) -> LearnedPrior:
+        start = self.learner.from_matched_filter(
+            self.matched.mean((1, 2)), self.inside, self.num_pilots, flat=False
         )
-        return _Fit(Outcome(belief, response, expected_error(posterior)), cost, left_over)
+        learned = self._learn_from(start, powers.FROM_COLD, TUNING.rounds)
+        if self.known_noise is not None:
+            return learned
 
-    def _learn(self, y: Tensor, window: Window, users: Tensor) -> tuple[Prior, Tensor]:
-        """Powers by angle, or equal ones where those explain the pilots as well; and their cost."""
-        posterior, atoms = self.posterior, self.posterior.atoms
-        noise = None if self.noise is None else self.noise[users]
-        inside = window.steps_inside(atoms.grid.fineness)
-        grid, count = PowerGrid(atoms.grid, atoms.energy), y.shape[2]
+        # Where the noise has risen, the first steps took some of it for paths. So start again.
+        risen = rows_where(learned.prior.noise > powers.TUNING.first_noise)
+        if len(risen):
+            start = take(start._replace(noise=learned.prior.noise), risen)
+            put(learned, risen, self._learn_from(start, powers.FROM_COLD, TUNING.rounds, risen))
+            self.posterior.assume_one_slot(learned.prior.power, learned.prior.noise)
+        return learned
 
-        def climb(
-            prior: Prior, rows: Tensor | slice, rule: Rule, rounds: int = powers.COLD_ROUNDS
-        ) -> tuple[Prior, Tensor]:
-            if noise is not None:
-                prior = prior._replace(noise=noise[rows])
-            posterior.assume_one_slot(prior.power, prior.noise)
-            steps = (inside[rows], rule, rounds, noise is None)
-            return ascend(posterior, grid, y[rows], prior, *steps)
+    def from_network(self, network: Network) -> LearnedPrior:
+        posterior = self.posterior
+        start, _ = network(posterior, self.y, self.inside, self.known_noise)
+        if self.known_noise is None:
+            # The likeliest common scale of γ and σ² makes the misfit one per received value.
+            posterior.rescale(posterior.likelihood(self.y).misfit / self.y[0].numel())
+            start = Prior(posterior.power, posterior.noise, start.flat)
+        return self.learner.learn(
+            posterior,
+            self.y,
+            start,
+            self.inside,
+            rule=powers.REFINING,
+            rounds=TUNING.rounds,
+            learns_noise=self.known_noise is None,
+            least_gain=TUNING.least_gain,
+        )
 
-        if self.given is not None:
-            assert self.unaided_noise is not None
-            delays = torch.arange(inside.shape[2], device=y.device)
-            delays = atoms.grid.fineness * window.start[:, None, None] + delays
-            given = self.given[users].take_along_dim(delays % self.given.shape[2], 2)
-            start = grid.given(given, self.unaided_noise[users], inside, count)
-            # The mean field misjudges sharp powers, so its steps would lead them astray.
-            rounds = 0 if isinstance(posterior, Iterative) else _GIVEN_ROUNDS
-            return climb(start, slice(None), powers.FROM_GIVEN, rounds)
-        each = abs2(atoms.correlate(y, inside.shape[2])) / atoms.energy
-        if self.network is None:
-            start = grid.start(each.mean((1, 2)), inside, False, count)
-            prior, cost = climb(start, slice(None), powers.FROM_COLD)
-            # Where the noise has risen, the first steps took some of it for paths.
-            if noise is None and len(risen := rows_where(prior.noise > FIRST_NOISE)):
-                again = take(start._replace(noise=prior.noise), risen)
-                again, cost[risen] = climb(again, risen, powers.FROM_COLD)
-                put(prior, risen, again)
-                posterior.assume_one_slot(prior.power, prior.noise)
-        else:
-            prior, _ = self.network(posterior, y, inside, noise)
-            if noise is None:
-                posterior.rescale(posterior.cost(y)[1] / y[0].numel())
-                prior = Prior(posterior.power, posterior.noise, prior.flat)
-            steps = (inside, powers.REFINING, powers.COLD_ROUNDS, noise is None, _STILL_LEARNING)
-            prior, cost = ascend(posterior, grid, y, prior, *steps)
+    def from_given(self, given: GivenPowers, window: Window) -> LearnedPrior:
+        grid = self.posterior.grid
+        steps = torch.arange(self.inside.shape[2], device=self.y.device)
+        delays = (grid.fineness * window.start[:, None, None] + steps) % grid.num_delays
+        in_window = given.power.take_along_dim(delays, 2)
+        start = self.learner.from_given(in_window, given.noise, self.inside, self.num_pilots)
+        # The mean field misjudges sharp powers, so its steps would lead them astray.
+        rounds = 0 if isinstance(self.posterior, Iterative) else TUNING.given_rounds
+        return self._learn_from(start, powers.FROM_GIVEN, rounds)
 
-        beams = (each[:, :, :, atoms.grid.orthogonal] * inside[:, None, None]).flatten(1, 3).mT
-        if len(unclear := rows_where(directionality(beams) < 1)):
-            start = grid.start(each[unclear].mean((1, 2)), inside[unclear], True, count)
-            level, level_cost = climb(start, unclear, powers.FROM_COLD)
-            taken = MeanField.of(atoms, prior.power[unclear], prior.noise[unclear]).taken
-            margin = _ANGLES_PRICE * taken.sum((1, 2))
-            # Equal powers earn the margin only where they beat white noise, which costs a nat a
-            # value. But an undescribed array is taken for a line, whose angles may mean nothing.
-            if atoms.grid.array.columns < atoms.grid.array.num_ports:
-                margin = margin.minimum(y[0].numel() - level_cost - _CHANCE_GAIN * count)
-            better = rows_where(level_cost - margin < cost[unclear])
-            put(prior, unclear[better], take(level, better))
-            cost[unclear[better]] = (level_cost - margin)[better]
-            posterior.assume_one_slot(prior.power, prior.noise)
-        return prior, cost
+    def or_flat(self, by_angle: LearnedPrior) -> LearnedPrior:
+        """`by_angle`, or powers that are flat over the angles where those explain y as well.
 
+        Flat powers are tried for the UEs whose matched filter shows no clear plane waves. Powers
+        by angle fit more of the noise, so they pay a penalty per degree of freedom, as in Akaike's
+        information criterion.
+        """
+        grid = self.posterior.grid
+        in_beams = self.matched[:, :, :, grid.dft_beams] * self.inside[:, None, None]
+        unclear = rows_where(directionality(in_beams.flatten(1, 3).mT) < 1)
+        if len(unclear) == 0:
+            return by_angle
 
-class _Fit(NamedTuple):
-    """In one window: its negative log likelihood [B], and each tap's evidence [B, N] in α."""
+        start = self.learner.from_matched_filter(
+            self.matched[unclear].mean((1, 2)), self.inside[unclear], self.num_pilots, flat=True
+        )
+        flat = self._learn_from(start, powers.FROM_COLD, TUNING.rounds, unclear)
 
-    outcome: Outcome
-    cost: Tensor
-    left_over: Tensor
+        rival = take(by_angle, unclear)
+        field = CoarseField.of(self.posterior.atoms, rival.prior.power, rival.prior.noise)
+        penalty = TUNING.angle_penalty * field.degrees_of_freedom.sum((1, 2))
+        # On a panel, flat powers get no more of that benefit than they gain over white noise,
+        # which costs one nat per value. A line gets it all: an array that the caller did not
+        # describe is taken for a line, and then its angles may mean nothing.
+        if grid.array.columns < grid.array.num_ports:
+            gain_over_noise = self.y[0].numel() - flat.cost
+            penalty = penalty.minimum(gain_over_noise - TUNING.chance_gain * self.num_pilots)
+
+        flat = LearnedPrior(flat.prior, flat.cost - penalty)
+        wins = rows_where(flat.cost < rival.cost)
+        put(by_angle, unclear[wins], take(flat, wins))
+        self.posterior.assume_one_slot(by_angle.prior.power, by_angle.prior.noise)
+        return by_angle
+
+    def _learn_from(
+        self, start: Prior, rule: StepRule, rounds: int, rows: Tensor | None = None
+    ) -> LearnedPrior:
+        """MacKay's update from `start`, which is the prior of the UEs `rows` or of all."""
+        chosen = slice(None) if rows is None else rows
+        if self.known_noise is not None:
+            start = start._replace(noise=self.known_noise[chosen])
+        self.posterior.assume_one_slot(start.power, start.noise)
+        return self.learner.learn(
+            self.posterior,
+            self.y if rows is None else self.y[rows],
+            start,
+            self.inside[chosen],
+            rule=rule,
+            rounds=rounds,
+            learns_noise=self.known_noise is None,
+        )

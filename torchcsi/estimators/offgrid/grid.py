@@ -1,11 +1,12 @@
-"""Plane waves, called atoms, on a grid twice as fine as the taps and the DFT beams.
+"""The grid of plane waves, called atoms: twice as fine as the DFT beams and as the taps.
 
-An atom's delay counts in half taps from the start of a window of D such steps. Powers are
+An atom's delay counts in steps of the grid from the start of a window of D steps. Powers are
 [..., A angles, D]; gains are [..., Q polarisations, A, D]. Only the uplink's prior, which knows
 more than a slot of pilots could show, lies on a finer grid.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,118 +14,154 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray
 from torchcsi.tensors import phasors
 
-FINE = 3  # steps a beam and a tap of that finer grid
+USUAL = 2  # steps per beam and per tap
+FINE = 3  # the same on the grid of the uplink's prior
 
 
-def grid_shape(array: AntennaArray, fineness: int = 2) -> tuple[int, ...]:
-    """The steps in the columns' and in the rows' angle."""
+def grid_shape(array: AntennaArray, fineness: int = USUAL) -> tuple[int, ...]:
+    """The number of angles across the columns and across the rows."""
     return tuple(fineness * size if size > 1 else 1 for size in (array.columns, array.rows))
 
 
 def steering(array: AntennaArray, shape: tuple[int, ...], carrier_ratio: float = 1.0) -> Tensor:
-    """[R·C elements, angles] on the CPU, for so many even steps in the columns' and rows' angle.
+    """The steering vectors [elements of one polarisation, angles] on the CPU.
 
-    With a `carrier_ratio`, it is that of the same waves at so many times the frequency.
+    `shape` is the number of evenly spaced angles across the columns and across the rows. With a
+    `carrier_ratio`, the vectors are those of the same waves at so many times the frequency.
     """
     factors = []
-    for size, steps in zip((array.columns, array.rows), shape, strict=True):
-        turns = carrier_ratio * torch.fft.fftfreq(steps, dtype=torch.float64, device="cpu")
-        factors.append(phasors(torch.arange(size, device="cpu")[:, None] * turns, torch.complex128))
+    for num_elements, num_angles in zip((array.columns, array.rows), shape, strict=True):
+        turns = carrier_ratio * torch.fft.fftfreq(num_angles, dtype=torch.float64, device="cpu")
+        positions = torch.arange(num_elements, device="cpu")
+        factors.append(phasors(positions[:, None] * turns, torch.complex128))
     return torch.kron(*factors)
 
 
-class Grid:
-    """The atoms of an array and a band.
+class FewestAngles(NamedTuple):
+    """J angles that can stand in for all A when a covariance over the elements is built.
+
+    A side of n elements has only 2n - 1 distances between elements. So powers γ on the grid give
+    the same covariance as the (possibly negative) powers weights·γ on 2n - 1 angles per side.
 
     Attributes:
-        steering: [R·C elements, A]; angle = column step · row steps + row step.
-        shape: as `grid_shape` gives it.
-        orthogonal: [R·C], the angles that are DFT beams.
-        circle: the steps in all N taps, of which each has `fineness`.
+        steering: [elements, J].
+        weights: [J, A].
+    """
+
+    steering: Tensor
+    weights: Tensor
+
+
+class Grid:
+    """The atoms of an array and a band, in the precision and on the device of `like`.
+
+    Attributes:
+        shape: as `grid_shape` gives it. Angle = column step · row steps + row step.
+        steering: [elements of one polarisation, A].
+        dft_beams: [elements], the angles that are DFT beams, and so orthogonal to each other.
+        num_delays: the steps in all N taps. Delays wrap round after so many.
     """
 
     def __init__(
-        self, array: AntennaArray, num_subcarriers: int, like: Tensor, fineness: int = 2
+        self, array: AntennaArray, num_subcarriers: int, like: Tensor, fineness: int = USUAL
     ) -> None:
-        self.array, self.num_subcarriers = array, num_subcarriers
-        self.device, self.real = like.device, like.real.dtype
-        self.fineness, self.circle = fineness, fineness * num_subcarriers
+        self.array = array
+        self.num_subcarriers = num_subcarriers
+        self.fineness = fineness
+        self.device = like.device
+        self.real_dtype = like.real.dtype
         self.shape = grid_shape(array, fineness)
         self.steering = steering(array, self.shape).to(like.device, like.dtype)
-        column, row = (self._steps(steps)[::fineness].long() for steps in self.shape)
-        self.orthogonal = (column[:, None] * self.shape[1] + row).flatten()
-
-    def to_atoms(self, response: Tensor, delays: int) -> Tensor:
-        """The adjoint of `to_band`: [..., M, N] to gains at the first `delays`."""
-        taps = torch.fft.ifft(response, self.circle, norm="forward")
-        return self.steering.mH @ taps[..., :delays].unflatten(-2, (-1, len(self.steering)))
+        self.num_elements = self.steering.shape[0]
+        self.num_angles = self.steering.shape[1]
+        self.num_delays = fineness * num_subcarriers
+        angles = torch.arange(self.num_angles, device=like.device).view(self.shape)
+        self.dft_beams = angles[::fineness, ::fineness].flatten()
 
     def to_band(self, gains: Tensor) -> Tensor:
-        """Gains [..., Q, A, D] to the response [..., M, N]."""
+        """The response [..., M, N] of the atoms' gains [..., Q, A, D]."""
         taps = (self.steering @ gains).flatten(-3, -2)
-        return torch.fft.fft(taps, self.circle)[..., : self.num_subcarriers]
+        return torch.fft.fft(taps, self.num_delays)[..., : self.num_subcarriers]
 
-    def on_circle(self, power: Tensor) -> Tensor:
-        """Powers [B, A, D] as a belief keeps them: on the usual grid, padded to 2N half taps."""
-        power = torch.nn.functional.pad(power.detach(), (0, self.circle - power.shape[2]))
-        if self.fineness == 2:
+    def to_atoms(self, response: Tensor, num_delays: int) -> Tensor:
+        """The adjoint of `to_band`: [..., M, N] to [..., Q, A, D] for the first D delays."""
+        taps = torch.fft.ifft(response, self.num_delays, norm="forward")[..., :num_delays]
+        return self.steering.mH @ taps.unflatten(-2, (-1, self.num_elements))
+
+    def stored_powers(self, power: Tensor) -> Tensor:
+        """Powers [B, A, D] as a state keeps them: on the usual grid, padded to all 2N delays."""
+        padding = self.num_delays - power.shape[2]
+        power = torch.nn.functional.pad(power.detach(), (0, padding))
+        if self.fineness == USUAL:
             return power
         power = power.unflatten(1, self.shape)
-        for axis, steps in enumerate((*grid_shape(self.array), 2 * self.num_subcarriers), 1):
-            # Each power is shared between the two steps that it lies between.
-            place = self._steps(power.shape[axis]) * steps / power.shape[axis]
-            power, share = power.movedim(axis, -1), place.frac().to(self.real)
-            coarse = power.new_zeros(*power.shape[:-1], steps)
-            coarse.index_add_(-1, place.long(), power * (1 - share))
-            power = coarse.index_add_(-1, (place.long() + 1) % steps, power * share)
-            power = power.movedim(-1, axis)
+        usual_sizes = (*grid_shape(self.array), USUAL * self.num_subcarriers)
+        for axis, size in enumerate(usual_sizes, 1):
+            power = self._coarser(power.movedim(axis, -1), size).movedim(-1, axis)
         return power.flatten(1, 2)
 
-    def bell(self, columns: float, rows: float) -> Tensor:
-        """[A, A]: a Gaussian blur over the angles, of so many steps in each; rows sum to one."""
+    def angle_blur(self, column_width: float, row_width: float) -> Tensor:
+        """[A, A]: a Gaussian blur over the angles, with standard deviations in steps of the grid.
 
-        def along(steps: int, width: float) -> Tensor:
-            index = self._steps(steps)
-            distance = (index[:, None] - index + steps / 2) % steps - steps / 2
-            return (-(distance / width).square() / 2).softmax(1).to(self.real)
-
-        bell = torch.kron(along(self.shape[0], columns), along(self.shape[1], rows))
-        return bell * (bell > 1e-7)  # the tails would breed denormal numbers, which are slow
-
-    @property
-    def overlap(self) -> Tensor:
-        """[A, A]: the squared cosine between two angles' steering vectors."""
-        return (self.steering.mH @ self.steering / len(self.steering)).abs().square()
+        Its rows sum to one.
+        """
+        across_columns = self._circular_blur(self.shape[0], column_width)
+        across_rows = self._circular_blur(self.shape[1], row_width)
+        blur = torch.kron(across_columns, across_rows)
+        return blur * (blur > 1e-7)  # the tails would breed denormal numbers, which are slow
 
     @cached_property
-    def fewest_angles(self) -> tuple[Tensor, Tensor]:
-        """Steering [R·C, J] on the fewest angles that make any covariance, and weights [J, A].
+    def angle_overlap(self) -> Tensor:
+        """[A, A]: the squared cosine between two angles' steering vectors."""
+        cosine = self.steering.mH @ self.steering / self.num_elements
+        return cosine.abs().square()
 
-        Powers γ on the grid give the same covariance as weights·γ on those angles, because a
-        side of n elements has only 2n - 1 distances.
-        """
-        sizes = (self.array.columns, self.array.rows)
-        fewest, weights = tuple(2 * size - 1 for size in sizes), []
-        for count, steps in zip(fewest, self.shape, strict=True):
-            apart = self._steps(count)[:, None] / count - self._steps(steps) / steps
-            distances = self._steps(count) - count // 2
-            weights.append((2 * torch.pi * apart[..., None] * distances).cos().mean(2))
-        return steering(self.array, fewest).to(self.steering), torch.kron(*weights).to(self.real)
+    @cached_property
+    def fewest_angles(self) -> FewestAngles:
+        """The weights are those of trigonometric interpolation (the Dirichlet kernel)."""
+        shape = (2 * self.array.columns - 1, 2 * self.array.rows - 1)
+        weights = []
+        for fewest, on_grid in zip(shape, self.shape, strict=True):
+            turns_apart = self._range(fewest)[:, None] / fewest - self._range(on_grid) / on_grid
+            distances = self._range(fewest) - fewest // 2
+            weights.append((2 * torch.pi * turns_apart[..., None] * distances).cos().mean(2))
+        return FewestAngles(
+            steering=steering(self.array, shape).to(self.steering),
+            weights=torch.kron(*weights).to(self.real_dtype),
+        )
 
-    def _steps(self, count: int) -> Tensor:
+    def _coarser(self, power: Tensor, size: int) -> Tensor:
+        """The last axis on `size` steps; each power is shared between its two nearest ones."""
+        position = self._range(power.shape[-1]) * size / power.shape[-1]
+        below = position.long()
+        above = (below + 1) % size
+        upper_share = position.frac().to(self.real_dtype)
+        coarse = power.new_zeros(*power.shape[:-1], size)
+        coarse.index_add_(-1, below, power * (1 - upper_share))
+        coarse.index_add_(-1, above, power * upper_share)
+        return coarse
+
+    def _circular_blur(self, size: int, width: float) -> Tensor:
+        index = self._range(size)
+        distance = (index[:, None] - index + size / 2) % size - size / 2
+        exponent = -(distance / width).square() / 2
+        return exponent.softmax(1).to(self.real_dtype)
+
+    def _range(self, count: int) -> Tensor:
         return torch.arange(count, dtype=torch.float64, device=self.device)
 
 
 def envelope(profile: Tensor) -> Tensor:
-    """The running mean of a delay profile [B, 1, D] over four taps to either side."""
-    padded = torch.nn.functional.pad(profile, (8, 8), mode="replicate")
-    return torch.nn.functional.avg_pool1d(padded, 17, 1)
+    """The running mean of a delay profile [B, 1, D] over eight steps to either side."""
+    reach = 8
+    padded = torch.nn.functional.pad(profile, (reach, reach), mode="replicate")
+    return torch.nn.functional.avg_pool1d(padded, 2 * reach + 1, stride=1)
 
 
 def spread_delays(values: Tensor, *weights: float) -> Tensor:
-    """Add to each delay of [..., D] its neighbours, weighted by their distance in steps."""
-    out = values.clone()
+    """Add to each delay of [..., D] its neighbours at 1, 2, ... steps, with those `weights`."""
+    spread = values.clone()
     for distance, weight in enumerate(weights, 1):
-        out[..., distance:].add_(values[..., :-distance], alpha=weight)
-        out[..., :-distance].add_(values[..., distance:], alpha=weight)
-    return out
+        spread[..., distance:].add_(values[..., :-distance], alpha=weight)
+        spread[..., :-distance].add_(values[..., distance:], alpha=weight)
+    return spread

@@ -1,54 +1,17 @@
 """The Gaussian model of one slot of many pilots, at a cost that is linear in their number."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchcsi.estimators.offgrid.atoms import Atoms
-from torchcsi.estimators.offgrid.grid import Grid, spread_delays
-from torchcsi.estimators.offgrid.history import History, fits_one_factor
-from torchcsi.estimators.offgrid.posterior import Evidence, Posterior, Repeated, Stacked
+from torchcsi.estimators.offgrid.grid import Grid
+from torchcsi.estimators.offgrid.history import History
+from torchcsi.estimators.offgrid.mean_field import CoarseField
+from torchcsi.estimators.offgrid.posterior import Evidence, Likelihood, Posterior
 from torchcsi.solvers.cg import conjugate_gradients
 from torchcsi.tensors import abs2, energy
 
 _TOLERANCE = 1e-4  # of the misfit, which a step of the solver must gain
-
-
-class MeanField(NamedTuple):
-    """What C⁻¹ does to the atoms where the pilots are many and random (Tulino and Verdú, 2004).
-
-    With t = tr C⁻¹/P an atom is seen with the precision s = t·‖a‖², and takes s·γ/(1 + s·γ') of
-    a pilot, where γ' includes the atoms that overlap it. What no atom takes is left to the noise.
-
-    Attributes:
-        own: [B, A, D], γ·‖a‖².
-        crowd: [B, A, D], the same with γ', on one polarisation.
-        precision: [B], t.
-    """
-
-    own: Tensor
-    crowd: Tensor
-    precision: Tensor
-
-    @classmethod
-    def of(cls, atoms: Atoms, power: Tensor, noise: Tensor) -> "MeanField":
-        count, own = len(atoms.subcarriers), power * atoms.energy
-        apart = torch.arange(1, 2 * atoms.grid.fineness, device="cpu") / atoms.grid.fineness
-        crowd = spread_delays(atoms.grid.overlap @ own, *apart.sinc().square().tolist())
-        crowd, level = crowd / atoms.grid.array.polarisations, torch.zeros_like(noise)
-        for _ in range(4):  # Newton's method on log t
-            t = level.exp()
-            rest = (t[:, None, None] * crowd).add_(1).reciprocal_()
-            taken = own * rest
-            total, slope = (x.sum((1, 2)) + noise * count for x in (taken, taken * rest))
-            level = level + ((count / (t * total)).log() * total / slope).clamp(-3, 3)
-        return cls(own, crowd, level.exp().minimum(noise.reciprocal()))
-
-    @property
-    def taken(self) -> Tensor:
-        """γ·aᴴC⁻¹a, [B, A, D]."""
-        return self.own / (self.precision.reciprocal()[:, None, None] + self.crowd)
 
 
 class Iterative(Posterior):
@@ -65,7 +28,7 @@ class Iterative(Posterior):
         self._gains: Tensor = history.y
 
     def factor(self, kernel: Tensor) -> None:
-        self.kernel, self._field = kernel, MeanField.of(self.atoms, self.power, self.noise)
+        self.kernel, self._field = kernel, CoarseField.of(self.atoms, self.power, self.noise)
         self._alpha: Tensor | None = None
 
     def solve(self, y: Tensor) -> Tensor:
@@ -104,27 +67,19 @@ class Iterative(Posterior):
     def gains(self, alpha: Tensor) -> Tensor:
         return self._gains
 
-    def cost(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def likelihood(self, y: Tensor) -> Likelihood:
         misfit = energy(self.solve(y), 2) * self.noise
         misfit = misfit + (self._found() * self.power).sum((1, 2)) * y.shape[1]
         (own, crowd, t), count = self._field, y.shape[2]
         spanned = (own / crowd.clamp(min=1e-30) * (t[:, None, None] * crowd).log1p()).sum((1, 2))
-        return misfit + y.shape[1] * (spanned + count * (t * self.noise - 1 - t.log())), misfit
+        log_determinant = spanned + count * (t * self.noise - 1 - t.log())
+        return Likelihood(misfit + y.shape[1] * log_determinant, misfit)
 
     def evidence(self, alpha: Tensor) -> Evidence:
         field, pilots = self._field, torch.full_like(self.noise, alpha.shape[2])
-        expected = field.taken / self.power.clamp(min=1e-30)
+        expected = field.degrees_of_freedom / self.power.clamp(min=1e-30)
         noise = energy(alpha, 2) / alpha.shape[1]
         return Evidence(self._found(), expected, noise, field.precision * pilots, pilots)
 
     def _found(self) -> Tensor:
         return (abs2(self._gains).sum(2).mean(1).sqrt() / self.power.clamp(min=1e-30)).square()
-
-
-def posterior_of(grid: Grid, history: History) -> Posterior:
-    """The form that suits the history."""
-    if history.repeats:
-        return Repeated(grid, history)
-    if history.num_slots == 1 and not fits_one_factor(len(history.slot), grid.steering.shape[1]):
-        return Iterative(grid, history)
-    return Stacked(grid, history)

@@ -1,12 +1,18 @@
 """Sparse Bayesian learning of the atoms' powers γ and of the noise σ².
 
-MacKay's rule multiplies a power by found/expected, the two halves of the likelihood's gradient
-(MacKay, "Bayesian Interpolation", Neural Computation 1992). Here both are pooled over an atom's
-neighbours, since paths come in clusters. A `Rule` makes that step longer and leans it against
-fitting the noise. It is only a proposal: `ascend` keeps no step that makes the pilots less likely.
+MacKay's update (MacKay, "Bayesian Interpolation", Neural Computation 1992) multiplies each
+parameter by the ratio of the two terms of the likelihood's gradient. With α = C⁻¹y it is
+
+    γ_a ← γ_a · |φ_aᴴα|² / (φ_aᴴC⁻¹φ_a),    σ² ← σ² · ‖α‖² / tr C⁻¹.
+
+The code calls each numerator *found* and each denominator *expected*. There are far more atoms
+than pilots, so the plain update would fit the noise. Here both terms are first summed over an
+atom's neighbours, since paths come in clusters, and a `StepRule` lengthens the step and biases it
+towards fewer paths and more noise. `PowerLearner.learn` keeps no step that lowers the likelihood.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -18,21 +24,46 @@ from torchcsi.tensors import Record
 
 LEAST_NOISE = 1e-4  # share of the received power, below which single precision breaks down
 
-# The learned estimator's weights were trained with these, so they are part of its format.
-FIRST_NOISE = 0.12  # share of the received power
-_ANGLE_STEPS, _CLUSTER_SHARE, _NEXT_DELAY = 0.68, 0.042, 0.3  # the pool's size
-_FLOOR = 2.6e-3  # an atom's least received energy, over the noise; a path regrows from there
+
+@dataclass(frozen=True)
+class PowerTuning:
+    """Tuned on UMa, UMi and CDL channels; no script in the repository fits them.
+
+    The learned estimator was trained with these, so its weights hold only while they stay.
+
+    Attributes:
+        first_noise: σ² at the start, as a share of the received power.
+        sharpening: the exponent on the matched filter's energy, which gives the first powers.
+        least_pool_width: the standard deviation of the neighbourhood over the angles, in steps of
+            the grid.
+        cluster_width: the same as a share of all angles, which takes over on large panels.
+        next_delay: the weight in the neighbourhood of the delay on either side.
+        floor: the least energy that the pilots receive of an atom, over σ². A path that was
+            pruned can grow again from there.
+    """
+
+    first_noise: float = 0.12
+    sharpening: float = 2.0
+    least_pool_width: float = 0.68
+    cluster_width: float = 0.042
+    next_delay: float = 0.3
+    floor: float = 2.6e-3
 
 
-class Rule(NamedTuple):
-    """How a step departs from MacKay's. `scripts/fit_rule.py` fits these.
+TUNING = PowerTuning()
+
+
+@dataclass(frozen=True)
+class StepRule:
+    """How a step departs from MacKay's; the defaults leave it as it is.
 
     Attributes:
         relaxation: the exponent on found/expected.
-        marginal: the exponent on the same ratio over an atom's whole angle, and over its delay.
+        marginal: the exponent on the same ratio over all delays of an atom's angle, and over all
+            angles near its delay.
         shrink: nats taken off every power, which clears away atoms that only fit the noise.
-        lift: nats added to the noise, which the atoms would otherwise take in.
-        loud_lift: more of that, times the noise's share of the power and the atoms' of the pilots.
+        lift: nats added to the noise, which the atoms would otherwise absorb.
+        loud_lift: more such nats, times σ² and times the fit's degrees of freedom per pilot.
         floor: the share of the usual floor that is put under every power.
     """
 
@@ -44,144 +75,192 @@ class Rule(NamedTuple):
     floor: float = 1.0
 
 
-REFINING = Rule(relaxation=1.2, marginal=0.4, shrink=0.4, lift=0.4)
-"""For powers that are nearly right: the network's, or those of earlier slots."""
+FROM_COLD = StepRule(relaxation=1.5, marginal=0.4, shrink=0.6, lift=0.7, loud_lift=4.0)
+"""For the matched filter's powers, which are far off. `scripts/fit_rule.py` fits it."""
 
-FROM_GIVEN = Rule(marginal=0.3, floor=0.03)
-"""For a caller's powers, which already say where nothing lies."""
+REFINING = StepRule(relaxation=1.2, marginal=0.4, shrink=0.4, lift=0.4)
+"""For powers that are nearly right: the network's, or earlier slots'. That script fits it too."""
 
-FROM_COLD = Rule(relaxation=1.5, marginal=0.4, shrink=0.6, lift=0.7, loud_lift=4.0)
-"""For the matched filter's powers, which are far off and have fitted the noise."""
-
-SHARPENING = 2.0  # the exponent on the matched filter's energy, which gives the first powers
-COLD_ROUNDS = 7
+FROM_GIVEN = StepRule(marginal=0.3, floor=0.03)
+"""For a caller's powers, which already say where nothing lies. Chosen by hand on UMa."""
 
 
 class Prior(NamedTuple):
-    """γ [B, A, D], σ² [B], and whether γ is the same for all angles [B]."""
+    """γ [B, A, D], σ² [B], and whether γ is flat [B]: the same for all angles of a delay."""
 
     power: Tensor
     noise: Tensor
     flat: Tensor
 
 
+class LearnedPrior(NamedTuple):
+    """A prior, and the cost [B] of the pilots under it."""
+
+    prior: Prior
+    cost: Tensor
+
+
 def log_ratio(found: Tensor, expected: Tensor) -> Tensor:
-    """log(found/expected), zero where both are."""
+    """log(found/expected), which is zero where both are."""
     return ((found + 1e-12) / (expected + 1e-12)).log()
 
 
-class PowerGrid:
-    """Works on the powers of a grid. `energy` [A, 1] is that of the atoms' columns."""
+class PowerLearner:
+    """Starts and improves the powers on a grid, for y of unit power.
+
+    `energy` [A, 1] is ‖φ_a‖² over all the slots. In every method, `inside` [B, 1, D] marks the
+    delays of each UE's window; the powers outside it are zero.
+
+    Attributes:
+        blur: [A, A], the weights of an atom's neighbours over the angles.
+    """
 
     def __init__(self, grid: Grid, energy: Tensor) -> None:
-        columns = (_ANGLE_STEPS**4 + (_CLUSTER_SHARE * grid.shape[0]) ** 4) ** 0.25
-        rows = (_ANGLE_STEPS**4 + (_CLUSTER_SHARE * grid.shape[1]) ** 4) ** 0.25
-        self.bell, self.energy = grid.bell(columns, rows), energy
+        self.energy = energy
+        self.blur = grid.angle_blur(_pool_width(grid.shape[0]), _pool_width(grid.shape[1]))
 
     def pool(self, values: Tensor) -> Tensor:
         """Each atom of [B, A, D] summed with its neighbours."""
-        return spread_delays(self.bell @ values, _NEXT_DELAY)
+        return spread_delays(self.blur @ values, TUNING.next_delay)
 
-    def start(self, matched: Tensor, inside: Tensor, flat: bool, pilots: int) -> Prior:
-        """From the matched filter's energy [B, A, D], for y of unit power.
+    def from_matched_filter(
+        self, matched: Tensor, inside: Tensor, num_pilots: int, *, flat: bool
+    ) -> Prior:
+        """A first prior from the matched filter's energy [B, A, D].
 
-        `inside` [B, 1, D] marks each user's window.
+        An atom is believed where its neighbourhood, its angle and its delay are all strong.
         """
         matched = matched + 1e-6
-        delay = matched.mean(1, keepdim=True)
+        by_delay = matched.mean(1, keepdim=True)
         if flat:
-            product = delay.square().expand_as(matched)
+            strength = by_delay.square().expand_as(matched)
         else:
-            product = self.pool(matched) * (matched * inside).sum(2, keepdim=True) * envelope(delay)
-        noise = torch.full_like(matched[:, 0, 0], FIRST_NOISE)
-        power = self.shared_out(SHARPENING * product.log(), inside, pilots)
+            by_angle = (matched * inside).sum(2, keepdim=True)
+            strength = self.pool(matched) * by_angle * envelope(by_delay)
+        power = self.normalised(TUNING.sharpening * strength.log(), inside, num_pilots)
+        noise = torch.full_like(matched[:, 0, 0], TUNING.first_noise)
         return Prior(power, noise, torch.full_like(noise, flat, dtype=torch.bool))
 
-    def given(self, power: Tensor, noise: Tensor, inside: Tensor, pilots: int) -> Prior:
-        """From a caller's powers [B, A, D] at any scale, for y of unit power with `noise` [B]."""
-        power = self.shared_out((power + 1e-30).log(), inside, pilots)
-        power = power * (1 - noise).clamp(min=0.1)[:, None, None]
-        power = self.floored(power, FROM_GIVEN.floor * noise, inside)
+    def from_given(self, power: Tensor, noise: Tensor, inside: Tensor, num_pilots: int) -> Prior:
+        """A first prior from a caller's powers [B, A, D] at any scale, and σ² [B]."""
+        power = self.normalised((power + 1e-30).log(), inside, num_pilots)
+        signal_share = (1 - noise).clamp(min=0.1)
+        power = power * signal_share[:, None, None]
+        power = self.with_floor(power, FROM_GIVEN.floor * noise, inside)
         return Prior(power, noise, torch.zeros_like(noise, dtype=torch.bool))
 
-    def shared_out(self, level: Tensor, inside: Tensor, pilots: int) -> Tensor:
-        """Powers in proportion to exp(`level`) that explain a received power of one."""
-        shares = level.masked_fill(~inside, -torch.inf).flatten(1).softmax(1).view_as(level)
+    def normalised(self, log_power: Tensor, inside: Tensor, num_pilots: int) -> Tensor:
+        """Powers in proportion to exp(`log_power`), of which each pilot receives a power of one."""
+        in_window = log_power.masked_fill(~inside, -torch.inf)
+        shares = in_window.flatten(1).softmax(1).view_as(log_power)
         shares = (shares + 1e-12) * inside
-        return shares * pilots / (shares * self.energy).sum((1, 2), keepdim=True)
+        return shares * num_pilots / (shares * self.energy).sum((1, 2), keepdim=True)
 
-    def proposal(
-        self, prior: Prior, evidence: Evidence, inside: Tensor, rule: Rule, length: Tensor
-    ) -> Prior:
-        """The step of `rule` from `prior`, `length` [B] times as far.
+    def with_floor(self, power: Tensor, noise: Tensor, inside: Tensor) -> Tensor:
+        """`power` plus the floor for `noise` [B] inside the window, and zero outside it."""
+        floor = TUNING.floor * noise[:, None, None] / self.energy.mean()
+        return (power + floor) * inside
 
-        Equal powers over the angles are too few to fit the noise, so their step is not leaned.
+    def learn(
+        self,
+        posterior: Posterior,
+        y: Tensor,
+        prior: Prior,
+        inside: Tensor,
+        *,
+        rule: StepRule,
+        rounds: int,
+        learns_noise: bool,
+        least_gain: float = -math.inf,
+    ) -> LearnedPrior:
+        """Improve `prior` by MacKay's update with backtracking, for y [B, R, n].
+
+        A UE keeps a step only if it makes y likelier, and otherwise tries half of it in the next
+        round. It stops once a step gains less than `least_gain` nats per received value.
+
+        The posterior must be factored under `prior`, and is left factored under the result.
         """
-        power, noise, flat = prior
-        found, expected = power * evidence.found, power * evidence.expected
-        by_angle = log_ratio(found.sum(2, keepdim=True), expected.sum(2, keepdim=True))
-        delays = found.sum(1, keepdim=True), expected.sum(1, keepdim=True)
+        cost = posterior.likelihood(y).cost
+        step_length = torch.ones_like(cost)
+        going = torch.ones_like(prior.flat)
+        kept = going
+        evidence = None
+        for _ in range(rounds):
+            # The posterior holds the last proposal, so its evidence is of use only where that won.
+            if evidence is None or kept.any():
+                evidence = where_users(kept, posterior.evidence(posterior.solve(y)), evidence)
+            proposal = self._step(prior, evidence, inside, rule, step_length)
+            if not learns_noise:
+                proposal = proposal._replace(noise=prior.noise)
+            posterior.reassume(proposal.power, proposal.noise)
+            proposal_cost = posterior.likelihood(y).cost
+
+            kept = going & (proposal_cost < cost)
+            has_settled = cost - proposal_cost < least_gain * y[0].numel()
+            going = going & ~has_settled
+            prior = where_users(kept, proposal, prior)
+            cost = proposal_cost.where(kept, cost)
+            step_length = step_length.where(kept, step_length / 2)
+            if not going.any():
+                break
+        if not kept.all():
+            posterior.reassume(prior.power, prior.noise)
+        return LearnedPrior(prior, cost)
+
+    def _step(
+        self, prior: Prior, evidence: Evidence, inside: Tensor, rule: StepRule, length: Tensor
+    ) -> Prior:
+        """One step of `rule` from `prior`, `length` [B] times as far."""
+        power_change = length[:, None, None] * self._power_change(prior, evidence, rule)
+        power = prior.power * power_change.clamp(max=20).exp()
+        floor_noise = torch.where(prior.flat, prior.noise / power.shape[1], prior.noise)
+        power = self.with_floor(power, rule.floor * floor_noise, inside)
+
+        noise = prior.noise * (length * _noise_change(prior, evidence, rule)).exp()
+        return Prior(power, noise.clamp(min=LEAST_NOISE), prior.flat)
+
+    def _power_change(self, prior: Prior, evidence: Evidence, rule: StepRule) -> Tensor:
+        """The change of log γ, [B, A, D].
+
+        It is log(found/expected) over all atoms, plus the amounts by which the same ratio is higher
+        over the atom's neighbourhood, over its angle and near its delay.
+        """
+        found = prior.power * evidence.found
+        expected = prior.power * evidence.expected
+        found_by_delay = found.sum(1, keepdim=True)
+        expected_by_delay = expected.sum(1, keepdim=True)
+
         overall = log_ratio(found.sum((1, 2), keepdim=True), expected.sum((1, 2), keepdim=True))
-        own = log_ratio(self.pool(found), self.pool(expected)) - overall
-        marginal = by_angle + log_ratio(*map(envelope, delays)) - 2 * overall
-        change = overall + rule.relaxation * own + rule.marginal * marginal - rule.shrink
-        change = torch.where(flat[:, None, None], rule.relaxation * log_ratio(*delays), change)
-        power = power * (length[:, None, None] * change).clamp(max=20).exp()
+        nearby = log_ratio(self.pool(found), self.pool(expected)) - overall
+        of_angle = log_ratio(found.sum(2, keepdim=True), expected.sum(2, keepdim=True))
+        of_delay = log_ratio(envelope(found_by_delay), envelope(expected_by_delay))
+        marginal = of_angle + of_delay - 2 * overall
+        change = overall + rule.relaxation * nearby + rule.marginal * marginal - rule.shrink
 
-        lift = rule.lift + rule.loud_lift * noise * evidence.load(noise)
-        louder = rule.relaxation * log_ratio(evidence.found_noise, evidence.expected_noise)
-        louder = length * (louder + lift * ~flat).clamp(-3, 3)
-        floor = rule.floor * torch.where(flat, noise / power.shape[1], noise)
-        noise = (noise * louder.exp()).clamp(min=LEAST_NOISE)
-        return Prior(self.floored(power, floor, inside), noise, flat)
-
-    def floored(self, power: Tensor, noise: Tensor, inside: Tensor) -> Tensor:
-        """With the least power that an atom keeps inside the window, and none outside."""
-        return (power + _FLOOR * noise[:, None, None] / self.energy.mean()) * inside
+        # Flat powers are too few to fit the noise, so their step has no bias.
+        flat_change = rule.relaxation * log_ratio(found_by_delay, expected_by_delay)
+        return torch.where(prior.flat[:, None, None], flat_change, change)
 
 
-def ascend(
-    posterior: Posterior,
-    grid: PowerGrid,
-    y: Tensor,
-    prior: Prior,
-    inside: Tensor,
-    rule: Rule,
-    rounds: int,
-    learns_noise: bool,
-    least_gain: float = -math.inf,
-) -> tuple[Prior, Tensor]:
-    """A prior under which y [B, R, n] is at least as likely, and its negative log likelihood [B].
+def _noise_change(prior: Prior, evidence: Evidence, rule: StepRule) -> Tensor:
+    """The change of log σ², [B]."""
+    change = rule.relaxation * log_ratio(evidence.found_noise, evidence.expected_noise)
+    lift = rule.lift + rule.loud_lift * prior.noise * evidence.load(prior.noise)
+    return (change + lift * ~prior.flat).clamp(-3, 3)
 
-    The posterior must be factored under `prior`, and is left so under the result. A user whose
-    step is not kept tries half of it in the next round, unless it stops at a `least_gain` in nats
-    a value.
-    """
-    cost = posterior.cost(y)[0]
-    length, evidence, kept = torch.ones_like(cost), None, torch.ones_like(prior.flat)
-    going = kept
-    for _ in range(rounds):
-        if evidence is None or kept.any():
-            evidence = where_users(kept, posterior.evidence(posterior.solve(y)), evidence)
-        proposed = grid.proposal(prior, evidence, inside, rule, length)
-        if not learns_noise:
-            proposed = proposed._replace(noise=prior.noise)
-        posterior.reassume(proposed.power, proposed.noise)
-        new_cost = posterior.cost(y)[0]
-        kept = going & (new_cost < cost)
-        going = going & ~(cost - new_cost < least_gain * y[0].numel())
-        prior, cost = where_users(kept, proposed, prior), new_cost.where(kept, cost)
-        length = length.where(kept, length / 2)
-        if not going.any():
-            break
-    if not kept.all():
-        posterior.reassume(prior.power, prior.noise)
-    return prior, cost
+
+def _pool_width(num_angles: int) -> float:
+    """In steps of the grid: a smooth maximum of the least width and a cluster's."""
+    cluster = TUNING.cluster_width * num_angles
+    return (TUNING.least_pool_width**4 + cluster**4) ** 0.25
 
 
 def where_users(chosen: Tensor, new: Record, old: Record | None) -> Record:
-    """`new` for the users `chosen` [B], and `old` for the others."""
+    """A record of tensors [B, ...] that is `new` for the UEs `chosen` [B], and else `old`."""
     if old is None:
         return new
-    pairs = zip(new, old, strict=True)
-    return type(new)(*(a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
+    fields = []
+    for new_field, old_field in zip(new, old, strict=True):
+        mask = chosen.view(-1, *[1] * (new_field.ndim - 1))
+        fields.append(new_field.where(mask, old_field))
+    return type(new)(*fields)

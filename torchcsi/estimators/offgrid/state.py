@@ -1,27 +1,32 @@
-"""What the off-grid estimators remember between slots."""
+"""What the off-grid estimators remember between slots.
+
+The names of the fields of `AngleDelayBelief` and of `History` are those in a saved state.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchcsi.estimators.offgrid.grid import Grid
+from torchcsi.estimators.offgrid.grid import USUAL, Grid
 from torchcsi.estimators.offgrid.history import History
+from torchcsi.estimators.offgrid.window import Window
 
 
-class Belief(NamedTuple):
-    """About B users, in units of `scale`.
+class AngleDelayBelief(NamedTuple):
+    """What has been learned of B UEs, in units of `scale`.
 
     Attributes:
-        scale: [B], the root mean square of the slot at which the user started; zero before.
+        scale: [B], the root mean square of the slot in which the UE started; zero before that.
         start: [B], the first tap of the window of delays.
-        width: [B], its taps.
-        power: [B, A angles, 2N half taps from `start` on].
-        noise: [B], the noise variance of one pilot.
-        flat: [B], whether the power is the same for all angles.
-        doppler: [B], in radians a slot; zero until it is known.
-        jitter: [B], the nats of evidence that each slot has its own phase and timing.
-        response: [B, R antennas of a user, M, N], the last estimate less that slot's offset.
+        width: [B], the window's taps.
+        power: γ [B, A angles, 2N half taps from `start` on].
+        noise: σ² [B], the noise variance of one pilot.
+        flat: [B], whether γ is the same for all angles.
+        doppler: [B], in radians per slot; zero until it is known.
+        jitter: [B], the evidence in nats that each slot has its own phase and timing.
+        response: [B, R antennas of a UE, M, N], the last estimate without that slot's own gain,
+            phase and timing.
     """
 
     scale: Tensor
@@ -34,45 +39,54 @@ class Belief(NamedTuple):
     jitter: Tensor
     response: Tensor
 
+    @classmethod
+    def cold(cls, y: Tensor, grid: Grid) -> "AngleDelayBelief":
+        """Nothing known of the UEs of y [B, R, P]."""
+        users, antennas, _ = y.shape
+        real = y.real
+        return cls(
+            scale=real.new_zeros(users),
+            start=real.new_zeros(users, dtype=torch.long),
+            width=real.new_zeros(users, dtype=torch.long),
+            power=real.new_zeros(users, grid.num_angles, grid.num_delays),
+            noise=real.new_zeros(users),
+            flat=real.new_zeros(users, dtype=torch.bool),
+            doppler=real.new_zeros(users),
+            jitter=real.new_zeros(users),
+            response=y.new_zeros(users, antennas, grid.array.num_ports, grid.num_subcarriers),
+        )
+
+    @property
+    def window(self) -> Window:
+        return Window(self.start, self.width)
+
     @property
     def powers(self) -> Tensor:
         """`power` counted from delay zero, in the channel's own units."""
-        steps = torch.arange(self.power.shape[2], device=self.power.device)
-        power = self.power.take_along_dim((steps - 2 * self.start[:, None, None]) % len(steps), 2)
-        return power * self.scale.square()[:, None, None]
-
-    @classmethod
-    def cold(cls, y: Tensor, grid: Grid) -> "Belief":
-        """Nothing known of the users of y [B, R, P]."""
-        size, real = grid.num_subcarriers, y.real
-
-        def zeros(dtype: torch.dtype = real.dtype) -> Tensor:
-            return real.new_zeros(len(y), dtype=dtype)
-
-        power = real.new_zeros(len(y), grid.steering.shape[1], 2 * size)
-        response = y.new_zeros(*y.shape[:2], grid.array.num_ports, size)
-        window = (zeros(torch.long), zeros(torch.long))
-        return cls(zeros(), *window, power, zeros(), zeros(torch.bool), zeros(), zeros(), response)
+        num_delays = self.power.shape[2]
+        from_zero = torch.arange(num_delays, device=self.power.device)
+        from_start = (from_zero - USUAL * self.start[:, None, None]) % num_delays
+        return self.power.take_along_dim(from_start, 2) * self.scale.square()[:, None, None]
 
 
 class AngleDelayState(NamedTuple):
     """The state of `AngleDelay` and `LearnedEstimator`. Its size stops growing within 24 slots.
 
     Attributes:
-        belief: the powers, noise and Doppler learned of each user.
+        belief: the powers, noise and Doppler learned of each UE.
         history: the last few slots of pilots.
         pilot_level: the root mean square of the first slot's symbols, which is their unit.
         array: such as "2x8x2"; None in a state from a file that does not say.
     """
 
-    belief: Belief
+    belief: AngleDelayBelief
     history: History
     pilot_level: Tensor
     array: str | None = None
 
     @property
     def powers(self) -> Tensor:
-        """The learned variance of each plane wave's gain, [B users, A angles, 2N delays].
+        """The learned variance of each plane wave's gain, [B UEs, A angles, 2N delays].
 
         Delays count half samples from zero, and wrap round. For a panel of C columns and R rows,
         angle c·2R + r turns the phase by -πc/C from column to column and by -πr/R from row to
@@ -81,9 +95,15 @@ class AngleDelayState(NamedTuple):
         return self.belief.powers
 
 
-class Outcome(NamedTuple):
-    """A slot's response [B, R, M, N] and expected error [B], in units of the belief's scale."""
+class SlotFit(NamedTuple):
+    """What one slot gives, in units of the belief's scale.
 
-    belief: Belief
+    Attributes:
+        belief: after that slot.
+        response: [B, R, M, N], the estimate of the slot as it was measured.
+        error: [B], its expected squared error, summed over the ports and averaged over the band.
+    """
+
+    belief: AngleDelayBelief
     response: Tensor
     error: Tensor

@@ -1,40 +1,59 @@
-"""Where on the circle of N delays a user's energy may lie. These are only candidates.
+"""Where among the N delays a UE's paths may lie.
 
-The caller fits the model in each, and keeps the one that makes the pilots likelier.
+The model covers only a window of delays, which saves time and keeps noise out. This file proposes
+windows from the matched filter's output. The caller fits the model in each, and keeps the one
+that makes the pilots likelier. Delays wrap round after N taps, and so may a window.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcsi.estimators.offgrid.atoms import Atoms
+from torchcsi.estimators.offgrid.grid import USUAL
 from torchcsi.tensors import abs2, circular_sums
 
-_BAND_SHARE = 0.1  # of the circle that a window covers at least; UMa users reach about 9%
-_MARGIN = 8  # taps kept free beside a delay that is taken in, for its leakage
+
+@dataclass(frozen=True)
+class WindowTuning:
+    """Chosen by hand; no script fits them.
+
+    Attributes:
+        least_share: of the N taps that a window covers. UMa's delays reach about 9%.
+        margin: the taps that a widened window keeps beside a new path, for its leakage.
+    """
+
+    least_share: float = 0.1
+    margin: int = 8
+
+
+TUNING = WindowTuning()
 
 
 class Window(NamedTuple):
-    """Each user's first delay [B] and number of delays [B], in whole taps."""
+    """Each UE's first delay [B] and number of delays [B], in whole taps."""
 
     start: Tensor
     width: Tensor
 
-    @property
-    def inside(self) -> Tensor:
-        """[B, 1, D]: which half taps of the widest window are in each user's own."""
-        return self.steps_inside(2)
-
-    def steps_inside(self, fineness: int) -> Tensor:
-        """The same for so many steps a tap."""
+    def inside(self, fineness: int = USUAL) -> Tensor:
+        """[B, 1, D]: which steps of the widest window, at `fineness` per tap, are in each UE's."""
         steps = torch.arange(fineness * int(self.width.max()), device=self.width.device)
         return (steps < fineness * self.width[:, None])[:, None]
 
 
+class Candidates(NamedTuple):
+    """The window to try first, and the one that the evidence favours. They may be the same."""
+
+    first: Window
+    favoured: Window
+
+
 def early_taps(num_taps: int, num_subcarriers: int) -> int:
-    """How far before tap 0 delays are looked for, in samples."""
+    """How many taps before tap 0 paths are looked for."""
     return min(max(4, num_taps // 4), num_subcarriers - num_taps)
 
 
@@ -47,60 +66,84 @@ def search_cost(num_subcarriers: int) -> float:
 def tap_evidence(atoms: Atoms, values: Tensor) -> Tensor:
     """The nats [B, N] by which `values` [B, R, n] favour a path at each tap over none.
 
-    The path lies in one DFT beam or in all. A mean p of n unit exponentials has the generalised
-    log likelihood ratio n·(p - 1 - log p), less the logarithm of the number of beams searched.
+    This is a generalised likelihood ratio test on the matched filter's energy. Without a path that
+    energy is exponential with a mean of one, and a mean p > 1 of m such values gives
+    m·(p - 1 - log p) nats. The path may lie in one DFT beam or spread over all of them.
     """
     grid = atoms.grid
-    taps = torch.fft.ifft(atoms.spread(values)).unflatten(2, (-1, len(grid.steering)))
-    power = abs2(grid.steering[:, grid.orthogonal].mH @ taps).mean((1, 2))
+    taps = torch.fft.ifft(atoms.spread(values)).unflatten(2, (-1, grid.num_elements))
+    in_beams = grid.steering[:, grid.dft_beams].mH @ taps
+    power = abs2(in_beams).mean((1, 2))
     power = power / power.mean(2, keepdim=True).clamp(min=1e-30)
-    looks, beams = values.shape[1] * grid.array.polarisations, power.shape[1]
 
-    def nats(level: Tensor, count: int) -> Tensor:
-        level = level.clamp(min=1)
-        return count * (level - 1 - level.log())
+    def nats(mean: Tensor, count: int) -> Tensor:
+        mean = mean.clamp(min=1)
+        return count * (mean - 1 - mean.log())
 
-    in_one = nats(power.amax(1), looks) - math.log(beams)
-    return in_one.maximum(nats(power.mean(1), looks * beams) - 1).clamp(min=0)
+    # Each hypothesis pays for what it was free to choose: a beam, or only a power.
+    looks = values.shape[1] * grid.array.polarisations
+    num_beams = power.shape[1]
+    in_one_beam = nats(power.amax(1), looks) - math.log(num_beams)
+    in_all_beams = nats(power.mean(1), looks * num_beams) - 1
+    return in_one_beam.maximum(in_all_beams).clamp(min=0)
 
 
-def candidates(evidence: Tensor, num_taps: int, period: int) -> tuple[Window, Window]:
-    """The window round taps 0..L-1, and that in which `evidence` [B, N] lies, if it is another.
+def candidates(evidence: Tensor, num_taps: int, period: int) -> Candidates:
+    """The window round the hinted taps 0..L-1, and the one in which `evidence` [B, N] lies.
 
-    `period` is the distance at which the pilots confuse delays. A window that fills it has no
-    rival, since all its shifts explain the pilots alike: it is placed round the evidence.
+    `period` is the distance in taps at which the pilots confuse delays. All shifts of a window
+    that fills the period explain the pilots alike, so such a window just goes round the evidence.
     """
-    size, taps = evidence.shape[1], torch.arange(evidence.shape[1], device=evidence.device)
+    num_users, size = evidence.shape
     early = early_taps(num_taps, size)
-    width = min(max(num_taps + early, int(_BAND_SHARE * size)), period)
-    hinted = torch.full_like(taps[:1], -min(early, width // 4) % size).expand(len(evidence))
-    # The logarithm keeps one strong path from pushing many weak ones out of the window.
+    width = min(max(num_taps + early, int(TUNING.least_share * size)), period)
+    fills_period = width == period
+    widths = torch.full((num_users,), width, device=evidence.device)
+    hinted = torch.full_like(widths, -min(early, width // 4) % size)
+    favoured = _best_start(evidence, width, num_taps, period)
+
+    # A UE leaves the hinted window only on evidence that is beyond chance.
+    held = circular_sums(evidence, width)
+    gain = held.gather(1, favoured[:, None])[:, 0]
+    if not fills_period:
+        gain = gain - held.gather(1, hinted[:, None])[:, 0]
+    favoured = favoured.where(gain > search_cost(size), hinted)
+    first = favoured if fills_period else hinted
+    return Candidates(Window(first, widths), Window(favoured, widths))
+
+
+def _best_start(evidence: Tensor, width: int, num_taps: int, period: int) -> Tensor:
+    """The start [B] at which a tapered window of `width` taps holds most of `evidence` [B, N]."""
+    size = evidence.shape[1]
+    taps = torch.arange(size, device=evidence.device)
     # Paths set in at once and die away slowly, so the taper peaks a quarter of the way in.
-    share = ((taps + 0.5).to(evidence.dtype) / width).clamp(max=1)
-    taper = torch.sin(math.pi * share.sqrt()) * (taps < width)
-    held = torch.fft.irfft(torch.fft.rfft(evidence.log1p()) * torch.fft.rfft(taper).conj(), size)
-    # Of the copies that a period makes, the one nearest the hinted taps counts.
-    lowest = min(num_taps, period // 2) // 2 - period // 2 - width // 2
-    found = held.where((taps - lowest) % size < period, -1).argmax(1)
-    sums = circular_sums(evidence, width)
-    gain = sums.gather(1, found[:, None])[:, 0]
-    if width < period:
-        gain = gain - sums.gather(1, hinted[:, None])[:, 0]
-    found = found.where(gain > search_cost(size), hinted)
-    widths = torch.full_like(found, width)
-    return Window(hinted.clone() if width < period else found, widths), Window(found, widths)
+    position = ((taps + 0.5).to(evidence.dtype) / width).clamp(max=1)
+    taper = torch.sin(math.pi * position.sqrt()) * (taps < width)
+    # The logarithm keeps one strong path from pushing many weak ones out of the window.
+    spectrum = torch.fft.rfft(evidence.log1p()) * torch.fft.rfft(taper).conj()
+    held = torch.fft.irfft(spectrum, size)
+    # Of the copies that the period makes, the one nearest the hinted taps counts.
+    earliest = min(num_taps, period // 2) // 2 - period // 2 - width // 2
+    in_nearest_period = (taps - earliest) % size < period
+    return held.where(in_nearest_period, -1).argmax(1)
 
 
 def widened(window: Window, evidence: Tensor, period: int) -> Window:
-    """`window` with every tap whose `evidence` [B, N], counted from its start, is beyond chance."""
+    """`window` grown to every tap whose `evidence` [B, N], from its start on, is beyond chance.
+
+    It stays as it is if it would grow past the `period` at which the pilots confuse delays.
+    """
     size = evidence.shape[1]
-    index, width = torch.arange(size, device=evidence.device), window.width[:, None]
-    found = (evidence > 2 * search_cost(size)) & (index >= width)  # noise does so once in N users
-    after = index - width < size - index
-    later = ((index + _MARGIN - width) * (found & after)).amax(1)
-    earlier = ((size - index + _MARGIN) * (found & ~after)).amax(1)
-    grown = window.width + later + earlier
-    fits = grown <= period if period < size else torch.ones_like(found[:, 0])
-    return Window(
-        (window.start - earlier * fits) % size, grown.where(fits, window.width).clamp(max=size)
-    )
+    taps = torch.arange(size, device=evidence.device)
+    past_end = taps - window.width[:, None]
+    before_start = size - taps
+    # Noise passes this threshold for one UE in N.
+    is_path = (evidence > 2 * search_cost(size)) & (past_end >= 0)
+    nearer_the_end = past_end < before_start
+    added_after = ((past_end + TUNING.margin) * (is_path & nearer_the_end)).amax(1)
+    added_before = ((before_start + TUNING.margin) * (is_path & ~nearer_the_end)).amax(1)
+
+    width = window.width + added_after + added_before
+    may_grow = (width <= period) | (period >= size)
+    start = (window.start - added_before * may_grow) % size
+    return Window(start, width.where(may_grow, window.width).clamp(max=size))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcsi.atomic import atomic_write
 from torchcsi.checks import require
 from torchcsi.estimators.offgrid.history import History
-from torchcsi.estimators.offgrid.state import AngleDelayState, Belief
+from torchcsi.estimators.offgrid.state import AngleDelayBelief, AngleDelayState
 from torchcsi.estimators.tracking.state import Learned, TrackerState
 from torchcsi.feedback.loop.state import LoopState
 from torchcsi.io.containers.arrays import ArrayFile
@@ -62,7 +62,8 @@ def _angle_delay_state(file: ArrayFile, device: torch.device | str) -> AngleDela
     def read(name: str) -> Tensor:
         return torch.from_numpy(np.array(file[name].read())).to(device)
 
-    belief, history = Belief(*map(read, Belief._fields)), History(*map(read, History._fields))
+    belief = AngleDelayBelief(*map(read, AngleDelayBelief._fields))
+    history = History(*map(read, History._fields))
     users, pilots = belief.scale.shape, history.slot.shape
     fits = (belief.response.ndim, belief.power.ndim, history.y.ndim, history.live.ndim) == (
         4,
