@@ -37,6 +37,7 @@ from torchcsi.feedback.subbands import BandwidthPart
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.state import load_tracker_state, save_tracker_state
 from torchcsi.io.user_files.channel_file import ChannelFile
+from torchcsi.link.scheme import Scheme
 from torchcsi.metrics.nmse import nmse_db
 from torchcsi.metrics.rate import sum_rate
 from torchcsi.metrics.sgcs import sgcs
@@ -81,6 +82,7 @@ __all__ = [
     "ReportConfig",
     "Results",
     "SCoSaMP",
+    "Scheme",
     "Tracker",
     "TrackerState",
     "UnrolledSCoSaMP",

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from torchcsi.checks import require
 from torchcsi.commands.common import ChannelFlags, show
 from torchcsi.commands.unused import Unused, file_kind
-from torchcsi.comparisons.feedback.options import QUICK_FEEDBACK, FeedbackOptions
+from torchcsi.comparisons.feedback.options import QUICK_FEEDBACK, SLOT_SECONDS, FeedbackOptions
 from torchcsi.options import field_names
 
 
@@ -35,12 +35,13 @@ class FeedbackFlags(FeedbackOptions, ChannelFlags):
     QUICK: ClassVar[dict[str, Any]] = QUICK_FEEDBACK
 
     channel: str = "uma"
-    """A 3GPP model, with the extra 'sionna': cdl-a..e, tdl-a..e, uma, umi."""
+    """A 3GPP model, with the extra 'sionna': dense-urban, imt2020, uma, umi, rma, inh,
+    cdl-a..e, tdl-a..e."""
     array: str | None = None
     """A panel of the standard, as rows x columns x polarisations; 2x8x2 for a model."""
     num_subcarriers: int | None = None
     """N: 624, or the file's."""
-    slot_seconds: float = 5e-3
+    slot_seconds: float = SLOT_SECONDS
     """The time from one CSI-RS to the next."""
     out: Path = Path("results")
     """Folder for the results."""

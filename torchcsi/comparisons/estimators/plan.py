@@ -18,6 +18,7 @@ from torchcsi.comparisons.estimators.method import EstimatorMethod, Setup
 from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
 from torchcsi.comparisons.estimators.scoring import PerfectKnowledge
 from torchcsi.comparisons.estimators.training_channels import training_channels
+from torchcsi.comparisons.groups import notes_on_groups
 from torchcsi.comparisons.runner.compare import compare
 from torchcsi.comparisons.runner.options import Sampling
 from torchcsi.comparisons.runner.plan import Method, Plan, Point
@@ -192,10 +193,11 @@ def estimators_plan(
     if command == "rate":
         one_slot = all(method.scores_one_slot(sampling.score_slots) for method in methods)
         with_bound.append(PerfectKnowledge(one_slot))
+    notes = (*scenario.notes, *notes_on_groups(scenario, metrics, users))
     return Plan(
         command=command,
         description=scenario.description,
-        scenario=scenario,
+        scenario=replace(scenario, notes=notes),
         methods=with_bound,
         curves=curves,
         metrics=list(dict.fromkeys(metrics)),

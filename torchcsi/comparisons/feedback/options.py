@@ -2,55 +2,45 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from torchcsi.feedback.options import ReportOptions
-from torchcsi.options import Usual
+from torchcsi.link.conditions import Conditions
+from torchcsi.options import Usual, UsualFloat
+
+SLOT_SECONDS = UsualFloat(5e-3)  # from one CSI-RS to the next
 
 
 @dataclass(frozen=True, kw_only=True)
-class FeedbackOptions(ReportOptions):
+class FeedbackOptions(Conditions, ReportOptions):
     """The comparison"""
 
     codecs: tuple[str, ...] = ("type1", "etype2", "predictive")
-    """Also doppler, port-selection, loop, loop-without-uplink, beamformed-ports, and your own as
-    file.py:Class."""
+    """Also doppler, port-selection, loop, loop-without-uplink, beamformed-ports, and your own codec
+    or scheme as file.py:Class."""
     bits: tuple[int, ...] = Usual((62, 111, 168, 279))
-    """Budgets for a report's precoder, compared at the first speed; by default these a layer."""
-    speeds: tuple[float, ...] = (3, 15, 30)
-    """In km/h. A file has its own, and gives no curve against speed."""
+    """Budgets for a report's PMI, compared at the first speed. The defaults are per layer; budgets
+    that you type are for all layers together."""
+    speeds: tuple[float, ...] = Usual((3, 15, 30))
+    """In km/h. A file has its own speed, and a network's channel its own mix of speeds."""
     speed_bits: tuple[int, ...] = Usual((111,))
     """The budgets at which speeds are compared."""
     ahead: int | None = None
     """Slots from a report to its use, when speeds are compared: 1, if the slots allow it."""
     periods: tuple[float, ...] = ()
     """Milliseconds from one report to the next, each a whole number of slots; else one slot."""
-    snr: float = 20.0
-    """In dB, of pilots and data alike."""
-    user_channel: Literal["csi-rs", "noisy"] = "csi-rs"
-    """What the user knows: an estimate from CSI-RS, or every subcarrier at that SNR."""
-    loss: float = 0.0
-    """The share of reports that are lost; the user learns of it before the next slot."""
     uplink: Path | None = None
-    """For loop and beamformed-ports on a file: the same users' uplink, in the same layout."""
-    carrier_ratio: float = 1.91 / 2.1
-    """The uplink's carrier frequency over the downlink's."""
-    sounding_snr: float = 0.0
-    """In dB, on each port and every fourth subcarrier of the uplink."""
-    sounding_period: int = 1
-    """Slots from one sounding to the next."""
+    """For a scheme with soundings on a file: the same UEs' uplink, in the same layout."""
     calibration_error: float = 0.0
     """A model's uplink: the rms in degrees of a phase on each port."""
-    cell_users: int = 4
-    """The cell's active users. CSI-RS serves them all, but aimed pilots serve only four."""
     echo_overheads: tuple[float, ...] = Usual((0.05, 0.1))
     """Overheads of the paper's echo, with the angle-delay estimator, beside the codecs."""
     echo_bits: int = 3
-    """Its bits a real value."""
+    """The echo's bits per real value."""
     trials: int = 32
-    """Users, rounded up to whole groups of four that are served together."""
+    """UEs, rounded up to whole groups of four that are served together."""
     slots: int | None = None
-    """Slots of each user: 30, or all that a shorter file has."""
+    """Slots of each UE: 30, or all that a shorter file has."""
     warm_up: int | None = None
     """Slots at the start that are not scored: 16, or under half of fewer than 18."""
     metrics: tuple[str, ...] = ()
@@ -65,7 +55,7 @@ QUICK_FEEDBACK: dict[str, Any] = {
     "slots": 10,
     "warm_up": 6,
     "bits": Usual((62, 279)),
-    "speeds": (3, 30),
+    "speeds": Usual((3, 30)),
     "echo_overheads": Usual((0.05,)),
 }
 """The defaults of `feedback --quick`."""

@@ -1,0 +1,1 @@
+"""The feedback schemes, one per file."""
