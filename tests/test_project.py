@@ -17,7 +17,7 @@ from problems import ROOT, plane_waves, rng
 import torchcsi as tc
 
 LAYERS = [
-    *("checks", "options", "unused", "plugins", "atomic", "tensors", "devices"),
+    *("checks", "options", "unused", "plugins", "atomic", "locks", "launch", "tensors", "devices"),
     *("channels", "solvers", "sensing", "estimators"),
     *("feedback", "link", "metrics", "io", "results"),
     *("comparisons", "jobs", "learning", "benchmark"),

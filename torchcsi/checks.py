@@ -66,6 +66,11 @@ def warn(*lines: str) -> None:
         print(f"torchcsi: warning: {line}", file=sys.stderr)
 
 
+def note(line: str) -> None:
+    """Tell the user what the run is doing, apart from the results."""
+    print(f"torchcsi: {line}", file=sys.stderr)
+
+
 def missing_extra(feature: str, extra: str) -> InputError:
     """The error for a feature whose optional dependencies are not installed."""
     return InputError(f"{feature} needs the extra '{extra}': run pip install 'torchcsi[{extra}]'")

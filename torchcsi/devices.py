@@ -1,8 +1,12 @@
-"""Which device a process computes on."""
+"""Which device a process computes on, and how much it computes there at once."""
 
 import torch
 
 from torchcsi.checks import InputError, require
+
+_CPU_BATCH_BYTES = 64 * 2**20  # a CPU gains nothing from more
+# An estimator's work takes many times the bytes of its channels. Chosen, not measured on a GPU.
+_SHARE_OF_GPU_MEMORY = 1 / 64
 
 
 def choose_device(name: str, local_rank: int = 0, local_size: int = 1) -> torch.device:
@@ -11,20 +15,33 @@ def choose_device(name: str, local_rank: int = 0, local_size: int = 1) -> torch.
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         device = torch.device(name)
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         raise InputError(f"unknown device {name!r}; use auto, cpu, cuda or cuda:N") from None
     if device.type == "cpu":
         return device
     require(device.type == "cuda", f"device {name!r} is not supported; use cpu or cuda")
-    count = torch.cuda.device_count()
-    require((device.index or 0) < count, f"device {name!r} is missing: found {count} CUDA devices")
+
+    num_gpus = torch.cuda.device_count()
+    require(
+        (device.index or 0) < num_gpus,
+        f"device {name!r} is missing: found {num_gpus} CUDA devices; pass --device auto",
+    )
     require(
         local_size == 1 or device.index is None,
         f"{local_size} processes would share {name}; pass --device cuda",
     )
+    num_processes = max(local_size, local_rank + 1)
     require(
-        max(local_size, local_rank + 1) <= count,
-        f"{max(local_size, local_rank + 1)} processes on this host would share {count} GPUs; "
+        num_processes <= num_gpus,
+        f"{num_processes} processes on this host would share {num_gpus} GPUs; "
         "start one for each GPU, or pass --device cpu",
     )
     return torch.device("cuda", local_rank if device.index is None else device.index)
+
+
+def batch_bytes(device: torch.device) -> int:
+    """How many bytes of channels one batch should hold. No random draw may depend on it."""
+    if device.type != "cuda":
+        return _CPU_BATCH_BYTES
+    memory = torch.cuda.get_device_properties(device).total_memory
+    return max(_CPU_BATCH_BYTES, int(_SHARE_OF_GPU_MEMORY * memory))

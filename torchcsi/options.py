@@ -6,6 +6,7 @@ say which values are allowed, and `records_of` checks a caller's keywords agains
 
 import dataclasses
 import difflib
+import operator
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
@@ -174,7 +175,10 @@ def _converted_tuple(value: Any, annotations: tuple[Any, ...]) -> tuple[Any, ...
         annotations = annotations[:1] * len(items)
     if len(items) != len(annotations):
         raise _Mismatch
-    return tuple(map(_converted, items, annotations))
+    converted = tuple(map(_converted, items, annotations))
+    # A default may be of a subclass that marks it as one, so an unchanged tuple is passed on.
+    is_unchanged = isinstance(value, tuple) and all(map(operator.is_, value, converted))
+    return value if is_unchanged else converted
 
 
 def _converted_number(value: Any, annotation: type) -> Any:
@@ -185,7 +189,7 @@ def _converted_number(value: Any, annotation: type) -> Any:
     if annotation is bool or not isinstance(value, Real):
         raise _Mismatch
     if annotation is float:
-        return value if isinstance(value, int | UsualFloat) else float(value)
+        return value if isinstance(value, int | float) else float(value)
     if value % 1 != 0:
         raise _Mismatch
     return value if isinstance(value, int) else int(float(value))

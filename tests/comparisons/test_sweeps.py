@@ -193,7 +193,6 @@ def test_a_design_is_used_at_unit_power_and_must_fit(run, refused, tmp_path):
         (("--array", "2 by 8"), "2x8x2"),
         (("--trials", "many"), "many"),
         (("--methods", "s-cosmap"), "unknown method"),
-        (("--methods", "tracker@differential"), "cannot recover a change"),
         (("--num-antennas", 10**5), "num_antennas"),
         (("--num-antennas", 1024, "--num-taps", 2048), "GiB"),
         (("--device", "cuda:99"), "cuda:99"),

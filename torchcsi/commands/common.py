@@ -1,7 +1,6 @@
 """Flags that several commands share."""
 
 import dataclasses
-import os
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,14 +11,14 @@ from torchcsi.checks import require, warn
 from torchcsi.commands.unused import Unused
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.unused import channel_kind
-from torchcsi.options import pick
+from torchcsi.launch import current_launch
+from torchcsi.options import defaults_of, pick
 
 if TYPE_CHECKING:
     from torchcsi.channels.scenario import Scenario
     from torchcsi.learning.fit import Run
 
-# What a resumed training run may change.
-_NO_EFFECT = (
+_MAY_CHANGE_ON_RESUME = (
     *("out", "resume", "device", "quick", "validate_every", "test_trials", "test_snrs"),
     *("polish_passes", "polish_trials"),
 )
@@ -107,21 +106,38 @@ class TrainingFlags(ChannelFlags):
 
     def training_run(self, trains: str) -> "Run":
         """The run of `python train/<trains>.py` with these flags."""
-        from torchcsi.io.formats.records import identity, plain
+        from torchcsi.io.identity import identity
         from torchcsi.learning.fit import Run
+
+        settings = {"trains": trains, **vars(self)}
+        if Path(self.channel).suffix or "/" in self.channel:  # --channel may name a file too
+            settings["the file given as --channel"] = Path(self.channel)
+        return Run(
+            folder=self.out,
+            device=self.device,
+            resume=self.resume,
+            identity=identity(settings, _MAY_CHANGE_ON_RESUME, self.out),
+            command=self._command_line(trains),
+            defaults=defaults_of(self),
+        )
+
+    def _command_line(self, trains: str) -> str:
+        from torchcsi.io.formats.records import plain
 
         words = ["python", f"train/{trains}.py"]
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if value != field.default and field.name not in ("out", "resume", "quick"):
-                words.append(f"--{field.name.replace('_', '-')}")
-                if value is not True:
-                    words += map(str, plain(value if isinstance(value, tuple) else [value]))
-        settings = identity({"trains": trains, **vars(self)}, _NO_EFFECT)
-        return Run(self.out, self.device, self.resume, settings, shlex.join(words))
+            if value == field.default or field.name in ("out", "resume", "quick"):
+                continue
+            prefix = "--no-" if value is False else "--"
+            words.append(prefix + field.name.replace("_", "-"))
+            if not isinstance(value, bool):
+                values = value if isinstance(value, tuple) else [value]
+                words += map(str, plain(values))
+        return shlex.join(words)
 
 
 def show(results: object, folder: Path) -> None:
-    """Print a comparison's tables, from the first worker only."""
-    if int(os.environ.get("RANK", 0)) == 0:
+    """Print a comparison's tables. Of a job's several processes, only the first does."""
+    if current_launch().rank == 0:
         print(f"{results}\n\nResults are in {folder}")

@@ -12,26 +12,30 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchcsi.atomic import atomic_write
-from torchcsi.checks import require
+from torchcsi.checks import InputError, require
 from torchcsi.io.containers.torch_files import load_weights
-from torchcsi.io.formats.records import Record, require_same
+from torchcsi.io.formats.records import Record
+from torchcsi.io.identity import require_same
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 knew an input file by a digest of only some of its bytes
 
 
-def require_resumable(now: Record, path: Path) -> None:
-    """Refuse a checkpoint that is not one, or that other settings made."""
-    require(path.is_file(), f"{path} is not a file")
+def require_resumable(path: Path, identity: Record, defaults: Record) -> int:
+    """Refuse a file that is no checkpoint, or that other settings made. Returns its steps done."""
+    require(path.is_file(), f"{path} is not a file; --resume takes a checkpoint such as last.ckpt")
     saved = load_weights(path, mapped=False)
     header = saved.get("torchcsi") if isinstance(saved, dict) else None
-    require(isinstance(header, dict), f"{path} is not a checkpoint of torchcsi")
-    assert header is not None
+    if not isinstance(header, dict):
+        raise InputError(f"{path} is not a checkpoint of torchcsi; pass a run's last.ckpt")
+    version = header.get("format_version")
     require(
-        header.get("format_version") == FORMAT_VERSION,
-        f"{path} has format {header.get('format_version')}; this torchcsi reads {FORMAT_VERSION}",
+        version in range(1, FORMAT_VERSION + 1),
+        f"{path} has format {version}; this torchcsi reads up to {FORMAT_VERSION}",
     )
-    saved = {"trains": "pilots", **header["settings"]}
-    require_same(saved, now, f"the run in {path}", "Pass the old settings, or another --out")
+    settings = {"trains": "pilots", **header["settings"]}  # at first only pilots were trained
+    advice = "Pass the old settings to resume it, or another --out"
+    require_same(settings, identity, defaults, f"the run in {path}", advice)
+    return saved["global_step"]
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -66,13 +70,16 @@ class Checkpoints(Callback):
                 signal.signal(number, handler)
 
     def _catch(self) -> dict[int, Any]:
-        def note(number: int, _: Any) -> None:
+        """Put in our handlers, and return those that they replace."""
+
+        def remember(number: int, _: Any) -> None:
             self.signal = number
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
         if threading.current_thread() is not threading.main_thread():
             return {}
-        return {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+        numbers = (signal.SIGINT, signal.SIGTERM)
+        return {number: signal.signal(number, remember) for number in numbers}
 
     def on_sanity_check_start(self, *_: Any) -> None:
         # Lightning has put in its own handler by now, which exits with status 0 and saves nothing.
@@ -82,6 +89,7 @@ class Checkpoints(Callback):
         self._catch()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        # If any process was signalled, all of them stop after this step.
         signalled = self.signal is not None
         trainer.should_stop = trainer.strategy.reduce_boolean_decision(signalled, all=False)
 

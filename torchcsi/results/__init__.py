@@ -1,1 +1,1 @@
-"""Results in, tables and figures out."""
+"""A comparison's results as rows, tables and figures."""

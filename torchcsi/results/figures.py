@@ -1,138 +1,158 @@
 """The figures of a comparison."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 
 from torchcsi.io.formats.records import Record
+from torchcsi.results.cdfs import draw_cdfs
+from torchcsi.results.curves import Lines, is_of_reports, panels
 from torchcsi.results.plots import (
-    COLOURS,
     MARKERS,
     add_legend,
     draw_curve,
+    legend_label,
     literal,
     new_figure,
     save_figure,
 )
-from torchcsi.results.rows import Lines, column, interval, overhead, panels
+from torchcsi.results.rows import column, interval, overhead_used
+from torchcsi.results.styles import style_of
 
 _X_LABELS = {
     "snr": "SNR (dB)",
     "overhead": "Overhead (%)",
-    "bits": "Feedback bits a slot",
+    "bits": "Feedback bits per slot",
     "speed": "Speed (km/h)",
     "period": "Report period (ms)",
 }
-_LINES = {"joint": "-", "conventional": ":", "stale": ":", "differential": "--"}
-_BOUNDS = {"oracle-ls": "0.75", "oracle-lmmse": "0.55", "unquantised": "0.4", "perfect": "k"}
-_BOUNDS |= {"oracle-kalman": "k", "oracle-paths": "k"}
-_FAMILIAR = ("s-cosamp", "tracker", "cosamp", "j-omp", "kalman")  # keep their colours
-_FILE_NAMES = {"feedback_bits_net_rate": "feedback_rate", "comparison_snr": "comparison"}
+_RELEASED_FILE_NAMES = {"feedback_bits_net_rate": "feedback_rate", "comparison_snr": "comparison"}
 
 
 def draw_figures(record: Record, folder: Path) -> None:
-    """Write a figure for each curve and metric, with the paired gaps below if one was asked for."""
-    gaps = [False, True] if record["settings"].get("reference") else [False]
+    """Write a figure for each curve and metric, and then any others that the record calls for."""
     for curve, points in record["curves"].items():
         if curve == "speed" and len(points) == 1:
             continue
-        found = panels(record, curve)
+        lines_by_panel = panels(record, curve)
         for number, metric in enumerate(record["metrics"]):
-            size = (5.5 + 4 * len(found), 1.5 + 3.5 * len(gaps))
-            figure, axes = new_figure(record["description"], len(gaps), len(found), size)
-            for index, gap in enumerate(gaps):
-                row = axes[index * len(found) :]
-                for panel, (title, lines) in zip(row, found.items(), strict=False):
-                    draw_lines(panel, record, curve, lines, metric, gap)
-                    panel.set_title(f"{title}; bars are 95% intervals", fontsize=10)
-                    if panel is not row[0]:
-                        panel.sharey(row[0])
-                row[0].autoscale(axis="y")
-            add_legend(figure, axes[0])
-            name = f"{record['command']}_{curve}" + (f"_{metric}" if number else "")
-            save_figure(figure, folder, _FILE_NAMES.get(name, name))
-    if "snapshot" in record:
-        _draw_snapshot(record, folder)
+            name = f"{record['command']}_{curve}"
+            if number > 0:
+                name += f"_{metric}"
+            figure = _figure_of_curve(record, curve, lines_by_panel, metric)
+            save_figure(figure, folder, _RELEASED_FILE_NAMES.get(name, name))
+    for key, draw in EXTRA_FIGURES.items():
+        if key in record:
+            draw(record, folder)
+
+
+def _figure_of_curve(
+    record: Record, curve: str, lines_by_panel: dict[str, Lines], metric: str
+) -> Any:
+    """The panels side by side. With a reference method, the paired gaps are in a second row."""
+    num_rows = 2 if record["settings"].get("reference") else 1
+    num_columns = len(lines_by_panel)
+    size = (5.5 + 4 * num_columns, 1.5 + 3.5 * num_rows)
+    figure, all_axes = new_figure(record["description"], num_rows, num_columns, size)
+    for row in range(num_rows):
+        row_axes = all_axes[row * num_columns : (row + 1) * num_columns]
+        for axes, (title, lines) in zip(row_axes, lines_by_panel.items(), strict=True):
+            draw_lines(axes, record, curve, lines, metric, gap=row == 1)
+            axes.set_title(f"{literal(title)}; bars are 95% intervals", fontsize=10)
+            if axes is not row_axes[0]:
+                axes.sharey(row_axes[0])
+        row_axes[0].autoscale(axis="y")
+    add_legend(figure, all_axes[0])
+    return figure
 
 
 def draw_lines(
     axes: Axes, record: Record, curve: str, lines: Lines, metric: str, gap: bool = False
 ) -> None:
-    """Each line's values of the metric, or its gaps to the reference, with their intervals."""
-    positions = {name: [_x(record, curve, row) for row in rows] for name, rows in lines.items()}
+    """Each line's values of the metric, or its `gap` to the reference, with their intervals."""
+    positions = {name: [_position(row, curve) for row in rows] for name, rows in lines.items()}
     places = sorted({x for line in positions.values() for x in line if x is not None})
-    # Bars at the same place hide each other, so where they crowd each line moves a little.
+    # Bars at the same place would hide each other, so where they crowd, each line moves a little.
     shift = 0.0
     if len(places) == 1:
         shift = 1 / len(lines)
         axes.set(xticks=places, xlim=(places[0] - 0.6, places[0] + 0.6))
     elif gap:
         shift = 0.01 * (places[-1] - places[0])
+
     for number, (name, rows) in enumerate(lines.items()):
-        values = [x for row in rows if (x := interval(row, column(metric, gap))) is not None]
-        label = name if "codec" in rows[0] else rows[0]["label"]
-        style = _style(record, rows[-1])  # a report goes stale only at the longer periods
-        if "codec" in rows[0]:  # lines that differ only in budget or period need their own marks
-            twins = [x for x in lines if lines[x][0]["label"] == rows[0]["label"]]
-            style["alpha"] = 1 - 0.6 * twins.index(name) / len(twins)
-            if len(twins) > 1 and None not in positions[name]:
-                style["marker"] = MARKERS[twins.index(name) % len(MARKERS)]
-        if values and None in positions[name]:
-            axes.axhline(values[0].value, label=f" {label}", **style)
-        elif values:
-            offset = shift * (number - (len(lines) - 1) / 2)
-            draw_curve(axes, [(x or 0) + offset for x in positions[name]], values, label, **style)
+        intervals = [interval(row, column(metric, gap)) for row in rows]
+        values = [value for value in intervals if value is not None]
+        if not values:
+            continue
+        label = name if is_of_reports(rows[0]) else rows[0]["label"]
+        style = _style_of_line(record, lines, name)
+        if None in positions[name]:  # a bound that sends no bits
+            style.pop("marker", None)
+            axes.axhline(values[0].value, label=legend_label(label), **style)
+            continue
+        offset = shift * (number - (len(lines) - 1) / 2)
+        pairs = zip(positions[name], intervals, strict=True)
+        shifted = [x + offset for x, value in pairs if x is not None and value is not None]
+        draw_curve(axes, shifted, values, label, **style)
+
+    first_row = next(iter(lines.values()))[0]
+    in_kbit = curve == "bits" and first_row["kbit_per_s"] is not None
+    axes.set_xlabel("Uplink kbit/s" if in_kbit else _X_LABELS.get(curve, curve))
+    _label_the_values(axes, record, metric, gap)
+
+
+def _position(row: Record, curve: str) -> float | None:
+    """Where the row lies on the curve's horizontal axis."""
+    if curve == "overhead":
+        return 100 * overhead_used(row)
+    if curve == "bits":
+        return row["kbit_per_s"] or row["feedback_bits"] or None
+    return row[{"snr": "snr_db", "period": "period_ms"}.get(curve, curve)]
+
+
+def _style_of_line(record: Record, lines: Lines, name: str) -> dict[str, Any]:
+    rows = lines[name]
+    style = style_of(record, rows[-1]["method"])  # a report goes stale only at the longer periods
+    twins = [other for other in lines if lines[other][0]["label"] == rows[0]["label"]]
+    if is_of_reports(rows[0]) and len(twins) > 1:
+        # Lines that differ only in their budget or their period need marks of their own.
+        number = twins.index(name)
+        style["alpha"] = 1 - 0.6 * number / len(twins)
+        style["marker"] = MARKERS[number % len(MARKERS)]
+    return style
+
+
+def _label_the_values(axes: Axes, record: Record, metric: str, gap: bool) -> None:
     label = record["metrics"][metric]["label"]
     if gap:
-        label = f"Paired gap to {record['methods'][record['settings']['reference']]['label']}"
+        reference = record["methods"][record["settings"]["reference"]]
+        label = f"Paired gap to {reference['label']}"
     if gap and metric == "nmse":
         label += " (dB)"
         axes.set_yscale("symlog", linthresh=1)  # tenths of a dB stay visible beside tens
         axes.yaxis.set_major_formatter("{x:g}")
         axes.set_yticks([-20, -10, -5, -2, -1, -0.5, 0, 0.5, 1, 2, 5, 10, 20])
-    per_second = curve == "bits" and record["command"] == "feedback"
-    axes.set(xlabel="Uplink kbit/s" if per_second else _X_LABELS[curve], ylabel=literal(label))
-
-
-def _x(record: Record, curve: str, row: Record) -> float | None:
-    if curve == "overhead":
-        return 100 * overhead(row, record["methods"][row["method"]])
-    if curve == "bits":
-        return row.get("kbit_per_s", row["feedback_bits"]) or None
-    return row[{"snr": "snr_db", "period": "period_ms"}.get(curve, curve)]
-
-
-def _style(record: Record, row: Record) -> dict[str, Any]:
-    """A colour for each estimator or codec and a line for each scheme; bounds are thin and grey."""
-
-    def family(name: str) -> str:
-        return record["methods"][name].get("columns", {}).get("codec", name.rsplit("@", 1)[0])
-
-    own, scheme = family(row["method"]), record["methods"][row["method"]]["scheme"]
-    line = _LINES.get(scheme, "-.")
-    if own in _BOUNDS:
-        return {"color": _BOUNDS[own], "linestyle": line, "linewidth": 1}
-    present = dict.fromkeys(map(family, record["methods"]))
-    order = [name if name in present else None for name in _FAMILIAR]
-    for name in present:
-        if name not in order and name not in _BOUNDS:
-            slot = order.index(None) if None in order else len(order)
-            order[slot : slot + 1] = [name]
-    return {
-        "color": COLOURS[order.index(own) % len(COLOURS)],
-        "marker": MARKERS[order.index(own) % len(MARKERS)],
-        "markerfacecolor": None if scheme == "joint" else "white",
-        "linestyle": line,
-    }
+    axes.set_ylabel(literal(label))
 
 
 def _draw_snapshot(record: Record, folder: Path) -> None:
-    figure, axes = new_figure(f"{record['description']}: first antenna", 3, 1, (8, 5.5))
-    top = 1.1 * max(map(max, record["snapshot"].values())) or 1
-    for panel, (name, taps) in zip(axes, record["snapshot"].items(), strict=True):
-        panel.stem(taps, basefmt=" ", markerfmt=".")
-        panel.set(ylabel="Magnitude", ylim=(-0.04 * top, top))
-        panel.set_title(f"{name.capitalize()} CIR", fontsize=10)
-    axes[-1].set_xlabel("Tap")
+    """The paper's picture of two consecutive impulse responses and of their difference."""
+    snapshot = record["snapshot"]
+    figure, all_axes = new_figure(f"{record['description']}: first antenna", 3, 1, (8, 5.5))
+    top = 1.1 * max(max(taps) for taps in snapshot.values()) or 1
+    for axes, (name, taps) in zip(all_axes, snapshot.items(), strict=True):
+        axes.stem(taps, basefmt=" ", markerfmt=".")
+        axes.set(ylabel="Magnitude", ylim=(-0.04 * top, top))
+        axes.set_title(f"{name.capitalize()} CIR", fontsize=10)
+    all_axes[-1].set_xlabel("Tap")
     save_figure(figure, folder, "snapshot")
+
+
+EXTRA_FIGURES: dict[str, Callable[[Record, Path], None]] = {
+    "snapshot": _draw_snapshot,
+    "cdfs": draw_cdfs,
+}
+"""For a key of the record, what draws it into a folder."""

@@ -20,6 +20,11 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def legend_label(text: str) -> str:
+    """The space keeps a label that starts with an underscore in the legend."""
+    return f" {literal(text)}"
+
+
 def new_figure(
     title: str, rows: int = 1, columns: int = 1, size: tuple[float, float] = (9.5, 5)
 ) -> tuple[Figure, list[Axes]]:
@@ -38,8 +43,7 @@ def draw_curve(
 ) -> None:
     """A line with its 95% intervals as error bars."""
     value, low, high = np.array(intervals, dtype=float).T
-    # The space keeps a label that starts with an underscore in the legend.
-    (line,) = axes.plot(x, value, label=f" {literal(label)}", markersize=4.5, **style)
+    (line,) = axes.plot(x, value, label=legend_label(label), markersize=4.5, **style)
     axes.vlines(x, low, high, color=line.get_color(), linewidth=1, alpha=0.6)
 
 

@@ -1,34 +1,70 @@
-"""A comparison's record as rows, and those as the lines of its curves."""
+"""A comparison's record as rows. Every command's rows have the same columns."""
 
-from math import log10
+import math
 from statistics import fmean
 
 from torchcsi.io.formats.records import Record
 from torchcsi.metrics.intervals import Interval
 from torchcsi.metrics.summary import Blocking, Samples, sample_key
 
+COLUMNS = (
+    "method",  # its unique name
+    "label",
+    "kind",  # the estimator or the codec behind the label
+    "scheme",  # of an estimator: joint, conventional, differential, ...
+    "reference",  # the method to which the row's paired gaps are taken
+    "snr_db",
+    "speed",  # in km/h
+    "overhead",  # the pilots' share of the subcarriers, as asked for
+    "overhead_spent",
+    "pilot_elements",  # downlink resource elements per slot
+    "sounding_elements",  # uplink resource elements per slot
+    "quantiser_bits",  # per real value of an echoed pilot
+    "codec",
+    "budget",  # the most bits of a report's PMI
+    "feedback_bits",  # of one report
+    "period_ms",
+    "kbit_per_s",
+    "age",  # slots from a measurement to its use
+    "predicts",
+    "trials",
+)
+"""Every row has these, with None where one does not apply, and its metrics beside them."""
+
 ENDS = ("", "_low", "_high")
+"""A metric has three columns: its value and the ends of its 95% interval."""
 
-# Each command's released names for columns that now have one name everywhere.
-_RELEASED = {
-    "rate": {"rate": "sum_rate"},
+# The names that each command's releases had for some columns. Rows carry them too.
+_RELEASED_NAMES = {
+    "nmse": {"bits": "quantiser_bits"},
+    "rate": {"bits": "quantiser_bits", "rate": "sum_rate"},
     "feedback": {"bits": "feedback_bits", "rate": "net_rate", "gain": "sgcs_gap"},
-    "comparison": {"design": "label", "gain_db": "gap_db"},
+    "comparison": {"bits": "quantiser_bits", "design": "label", "gain_db": "gap_db"},
 }
-
-Lines = dict[str, list[Record]]
 
 
 def column(metric: str, gap: bool = False) -> str:
-    """Of a metric's value, or of its paired gap to the reference method."""
+    """The column of a metric's value, or of its paired gap to the reference method."""
     if metric == "nmse":
         return "gap_db" if gap else "nmse_db"
     return f"{metric}_gap" if gap else metric
 
 
 def interval(row: Record, name: str) -> Interval | None:
-    """The column `name` with its limits, if the row has it."""
-    return Interval(*(row[name + end] for end in ENDS)) if name in row else None
+    """The column `name` with its limits, which are NaN if it has none. None if the row lacks it."""
+    if row.get(name) is None:
+        return None
+    values = [row.get(name + end) for end in ENDS]
+    return Interval(*(math.nan if value is None else value for value in values))
+
+
+def overhead_used(row: Record) -> float:
+    """Only the adaptive scheme chooses its own overhead."""
+    return row["overhead_spent" if row["scheme"] == "adaptive" else "overhead"]
+
+
+def all_rows(record: Record) -> list[Record]:
+    return [row for point in record["points"] for row in rows_at(record, point)]
 
 
 def rows_at(record: Record, point: Record) -> list[Record]:
@@ -37,83 +73,99 @@ def rows_at(record: Record, point: Record) -> list[Record]:
 
 
 def _row(record: Record, point: Record, name: str) -> Record:
-    method, samples = record["methods"][name], point["samples"][name]
-    first, metric = next(iter(record["metrics"].items()))
-    trials = len(samples.get("error", ())) or len(samples[sample_key(first)]) * metric["group"]
-    row = {"method": name, "label": method["label"], "snr_db": point["snr"]}
-    if "columns" in method:
-        bits, period = (
-            round(fmean(samples["bits"])),
-            method["period"] * record["settings"]["slot_seconds"],
-        )
-        row |= {**method["columns"], "feedback_bits": bits, "speed": point["speed"]}
-        row |= {"period_ms": 1e3 * period, "kbit_per_s": bits / period / 1e3}
+    method = record["methods"][name]
+    row = dict.fromkeys(COLUMNS)
+    row["method"] = name
+    row["label"] = method["label"]
+    row["reference"] = method["reference"] if method["reference"] in point["samples"] else None
+    row["snr_db"] = point.get("snr")
+    row["speed"] = point.get("speed")
+    row |= method.get("columns", {}) | point.get("columns", {})
+    row["kind"] = method.get("kind") or row["codec"] or name.rsplit("@", 1)[0]
+
+    if "summary" in point:
+        measured = point["summary"][name]
+    elif "columns" in method:
+        measured = _cost_of_reports(record, point, name) | _scores(record, point, name)
     else:
-        spent = fmean(samples["overhead"], samples.get("weight")) if "error" in samples else None
-        row |= {"overhead": point["overhead"], "overhead_spent": spent, "bits": point["bits"]}
-        pilots = round(overhead(row, method) * record["num_subcarriers"])
-        row["feedback_bits"] = point["bits"] and 2 * point["bits"] * pilots
-    row["trials"] = trials
-    if "error" in samples:
-        row["expected_db"] = _expected_db(samples)
-    for key, found in _intervals(record, point, name).items():
-        row |= {key + end: value for end, value in zip(ENDS, found, strict=True)}
-    for old, new in _RELEASED.get(record["command"], {}).items():
+        measured = _cost_of_pilots(record, point, name) | _scores(record, point, name)
+    for key, value in measured.items():
+        if isinstance(value, list | tuple):
+            row |= {key + end: number for end, number in zip(ENDS, value, strict=True)}
+        else:
+            row[key] = value
+
+    for old, new in _RELEASED_NAMES.get(record["command"], {}).items():
         row |= {old + end: row[new + end] for end in ENDS if new + end in row}
     return row
 
 
-def _intervals(record: Record, point: Record, name: str) -> dict[str, Interval]:
-    method, samples, found = record["methods"][name], point["samples"][name], {}
-    rival = point["samples"].get(method["reference"])
-    for metric in dict.fromkeys([*record["metrics"], "nmse"]):
-        key = "error" if metric == "nmse" else sample_key(metric)
-        described = record["metrics"].get(metric, {"group": 1})
-        blocking = Blocking(record["block_trials"], record["num_channels"], described["group"])
-        if key in samples and metric in record["metrics"]:
-            found[column(metric)] = blocking.of(samples, metric).within(*described["limits"])
-        if key in samples and rival is not None and key in rival:
-            found[column(metric, True)] = blocking.gap(samples, rival, metric)
-    return found
+def _cost_of_reports(record: Record, point: Record, name: str) -> Record:
+    samples = point["samples"][name]
+    bits = round(fmean(samples["bits"]))
+    period_seconds = record["methods"][name]["period"] * record["settings"]["slot_seconds"]
+    cost = {
+        "feedback_bits": bits,
+        "period_ms": 1e3 * period_seconds,
+        "kbit_per_s": bits / period_seconds / 1e3,
+    }
+    for key in ("pilot_elements", "sounding_elements"):
+        if key in samples:
+            cost[key] = fmean(samples[key])
+    return cost
+
+
+def _cost_of_pilots(record: Record, point: Record, name: str) -> Record:
+    samples = point["samples"][name]
+    cost = {
+        "scheme": record["methods"][name]["scheme"],
+        "overhead": point["overhead"],
+        "overhead_spent": None,
+        "quantiser_bits": point["bits"],
+        "age": record["settings"].get("ahead", 0),
+    }
+    if "error" in samples:  # the bound of a perfectly known channel has none, and sends no pilots
+        cost["overhead_spent"] = fmean(samples["overhead"], samples.get("weight"))
+        cost["pilot_elements"] = cost["overhead_spent"] * record["num_subcarriers"]
+        cost["predicts"] = bool(cost["age"] and record["settings"].get("predict"))
+        cost["expected_db"] = _expected_db(samples)
+    if point["bits"]:
+        num_pilots = round(overhead_used(cost) * record["num_subcarriers"])
+        cost["feedback_bits"] = 2 * point["bits"] * num_pilots
+    return cost
 
 
 def _expected_db(samples: Samples) -> float | None:
     """The NMSE that a method reported of itself, if it did in every trial."""
-    expected, energy = samples.get("expected", []), samples["energy"]
-    whole = len(expected) == len(energy) and min(sum(expected), sum(energy)) > 0
-    return 10 * log10(sum(expected) / sum(energy)) if whole else None
+    expected = samples.get("expected", [])
+    energy = samples["energy"]
+    if len(expected) != len(energy) or sum(expected) <= 0 or sum(energy) <= 0:
+        return None
+    return 10 * math.log10(sum(expected) / sum(energy))
 
 
-def overhead(row: Record, method: Record) -> float:
-    """The overhead that a method used; only the adaptive scheme chooses its own."""
-    return row["overhead_spent" if method["scheme"] == "adaptive" else "overhead"]
+def _scores(record: Record, point: Record, name: str) -> Record:
+    """The number of trials, and an `Interval` for each metric and for each paired gap."""
+    samples = point["samples"][name]
+    rival = point["samples"].get(record["methods"][name]["reference"], {})
+    scores: Record = {"trials": _num_trials(record, samples)}
+    # A sweep of rates has the errors too, and reports their paired gap.
+    for metric in dict.fromkeys([*record["metrics"], "nmse"]):
+        key = "error" if metric == "nmse" else sample_key(metric)
+        if key not in samples:
+            continue
+        described = record["metrics"].get(metric)
+        group = 1 if described is None else described["group"]
+        blocking = Blocking(record["block_trials"], record["num_channels"], group)
+        if described is not None:
+            scores[column(metric)] = blocking.of(samples, metric).within(*described["limits"])
+        if key in rival:
+            scores[column(metric, gap=True)] = blocking.gap(samples, rival, metric)
+    return scores
 
 
-def panels(record: Record, curve: str) -> dict[str, Lines]:
-    """A curve's rows by line, and its lines by a description of what they hold fixed."""
-    found: dict[str, Lines] = {}
-    for point in (record["points"][number] for number in record["curves"][curve]):
-        for row in rows_at(record, point):
-            if curve not in record["methods"][row["method"]].get("curves", [curve]):
-                continue
-            label = row["label"] if "codec" in row else row["method"]
-            if "codec" in row and curve != "bits" and row["budget"]:
-                label += f", {row['budget']} bits"
-            if "codec" in row and curve != "period" and record["settings"].get("periods"):
-                label += f", every {row['period_ms']:g} ms"
-            found.setdefault(_held_fixed(row, curve), {}).setdefault(label, []).append(row)
-    return found
-
-
-def _held_fixed(row: Record, curve: str) -> str:
-    fixed = {"snr": f"{row['snr_db']:g} dB SNR"}
-    if "codec" in row:
-        fixed["age"] = {0: "used at once", 1: "used one slot later"}.get(
-            row["age"], f"used {row['age']} slots later"
-        )
-        if row["speed"] is not None:
-            fixed["speed"] = f"{row['speed']:g} km/h"
-    else:
-        fixed = {"overhead": f"{100 * row['overhead']:.3g}% overhead", **fixed}
-        fixed["bits"] = "analog feedback" if row["bits"] is None else f"{row['bits']} bits"
-    return ", ".join(text for name, text in fixed.items() if name != curve)
+def _num_trials(record: Record, samples: Samples) -> int:
+    if "error" in samples:
+        return len(samples["error"])
+    metric = next(iter(record["metrics"]))
+    return len(samples[sample_key(metric)]) * record["metrics"][metric]["group"]

@@ -20,6 +20,7 @@ from torchcsi.comparisons.estimators.oracle import truth_of_change, truth_of_cha
 from torchcsi.comparisons.estimators.scoring import score, scored_slots
 from torchcsi.comparisons.runner.plan import Point
 from torchcsi.comparisons.runner.trials import Trials
+from torchcsi.devices import batch_bytes
 from torchcsi.estimators.auto import RecoveryWarning
 from torchcsi.estimators.base import Estimate, Estimator, combine
 from torchcsi.estimators.registry import ESTIMATORS, EstimatorSpec
@@ -33,8 +34,6 @@ from torchcsi.plugins import imported
 from torchcsi.sensing.operator import Operators, slot_operator
 
 ECHO_SCHEMES = ("joint", "conventional", "differential", "adaptive", "burst")
-
-_BATCH_ENTRIES = 2**23  # of the channels of several points that run at once on a CPU: 64 MiB
 
 
 @dataclass(frozen=True)
@@ -140,7 +139,7 @@ class EstimatorMethod:
         slots = scored_slots(trials, self.scores_one_slot(trials.plan.sampling.score_slots))
         at_once = 1
         if self.spec.batched:
-            at_once = max(1, _BATCH_ENTRIES // trials.channels.values.numel())
+            at_once = max(1, batch_bytes(trials.device) // trials.channels.values.nbytes)
 
         samples = []
         for start in range(0, len(points), at_once):

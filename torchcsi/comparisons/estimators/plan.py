@@ -18,6 +18,7 @@ from torchcsi.comparisons.estimators.method import EstimatorMethod, Setup
 from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
 from torchcsi.comparisons.estimators.scoring import PerfectKnowledge
 from torchcsi.comparisons.estimators.training_channels import training_channels
+from torchcsi.comparisons.estimators.unused import check_sweep_options
 from torchcsi.comparisons.groups import notes_on_groups
 from torchcsi.comparisons.runner.compare import compare
 from torchcsi.comparisons.runner.options import Sampling
@@ -28,9 +29,10 @@ from torchcsi.io.formats.design import Design, fitting_design
 from torchcsi.io.formats.records import Record
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.scenarios import Channel, scenario_of
-from torchcsi.options import by_name, numbers, records_of
+from torchcsi.options import by_name, checked, defaults_of, numbers, records_of
 from torchcsi.results.results import Results
 from torchcsi.tensors import energy
+from torchcsi.unused import UnusedOptions
 
 Function = Callable[..., Any]
 
@@ -54,6 +56,7 @@ PAPER_METHODS = {
 }
 
 _OVERHEADS = (0.1, 0.2, 0.4)
+_DEFAULT_POINTS = {"snrs": [], "bits": [], "snr": 20.0, "overhead": 0.4}  # as `sweep` has them
 _SLOTS = 6  # two periods of the differential scheme
 _SUBBANDS = 13  # for a metric of directions, where none are given
 _RATE_SUBCARRIERS = 128  # a rate is averaged over so many; more only take longer
@@ -99,7 +102,12 @@ def sweep(
         device: "cpu", "cuda", "cuda:N" or "auto".
         options: the other flags of `torchcsi nmse`, such as `trials=96` or `array="2x8x2"`.
     """
-    require(metric in PAPER_METHODS, f"metric must be nmse or rate, not {metric!r}")
+    metric = checked("metric", metric, Literal["nmse", "rate"])
+    snr = checked("snr", snr, float)
+    overhead = checked("overhead", overhead, float)
+    target = checked("target", target, float | None)
+    if figures is not None:
+        figures = checked("figures", figures, tuple[Literal["snr", "overhead", "snapshot"], ...])
     records = records_of(RECORDS, options)
     band, model, layout, sampling, link, given = records
     scenario = scenario_of(channel, band, model, layout)
@@ -109,6 +117,7 @@ def sweep(
 
     snrs = numbers("snrs", snrs)
     bits = numbers("bits", bits, int)
+    asked: Record = {"overheads": None if overheads is None else numbers("overheads", overheads)}
     if overheads is None:
         has_another_curve = bits or (snrs and metric == "nmse")
         overheads = () if has_another_curve else _OVERHEADS
@@ -131,6 +140,13 @@ def sweep(
     )
     names = [method.name for method in plan.methods]
     require(reference in (None, *names), f"--reference must be one of {', '.join(names)}")
+
+    asked |= {"snrs": snrs, "bits": bits, "snr": snr, "overhead": overhead}
+    asked |= {"figures": figures, "target": target}
+    for record in records:
+        asked |= vars(record)
+    defaults = defaults_of(*RECORDS) | _DEFAULT_POINTS
+    check_sweep_options(UnusedOptions(asked, defaults), metric, channel, names, curves)
 
     # The settings are stored with the results, and a resumed run must have the same.
     file = getattr(scenario.store, "path", None)
@@ -155,6 +171,8 @@ def sweep(
     return compare(
         plan,
         settings,
+        defaults=defaults,
+        inputs={"channels": channel},
         folder=folder,
         restart=restart,
         processes=processes,

@@ -50,7 +50,7 @@ def _check_nmse_points(
     same_snr = tuple(options.snrs) == (options.snr,)
     same_overhead = tuple(options.overheads or ()) == (options.overhead,)
     by_snr = "snr" in curves
-    by_overhead = "overhead" in curves
+    by_overhead = "overhead" in curves or options.pilots  # a design is one point of both curves
     unused.unless(by_snr or same_snr, "snrs", "without --figures snr, --snr sets it")
     unused.unless(
         by_overhead or same_overhead or not options.overheads,
@@ -72,7 +72,8 @@ def _check_rate_points(
     unused: UnusedOptions, options: SimpleNamespace, curves: Collection[str]
 ) -> None:
     same_snr = tuple(options.snrs) == (options.snr,)
-    unused.unless("overhead" in curves or same_snr, "snr", "without --target-rate, --snrs sets it")
+    used = "overhead" in curves or same_snr or not options.snrs
+    unused.unless(used, "snr", "without --target-rate, --snrs sets it")
     unused.unless(False, "overhead", "a rate is taken at each of the overheads")
     unused.unless(False, "bits figures", 'it is for metric="nmse"')
 

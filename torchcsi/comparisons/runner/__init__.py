@@ -1,1 +1,1 @@
-"""A plan in, samples out: blocks, workers and resuming."""
+"""Runs any comparison in blocks of trials: on several processes, and resumably."""

@@ -1,99 +1,159 @@
-"""Runs or resumes any plan, and gathers its samples into `Results`."""
+"""Runs or resumes any comparison, and gathers its samples into `Results`."""
 
-import hashlib
-from dataclasses import replace
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from torchcsi.channels.scenario import Scenario
-from torchcsi.channels.source import TensorStore
-from torchcsi.checks import require, require_range
-from torchcsi.comparisons.runner.plan import Plan
-from torchcsi.comparisons.runner.pool import process_count
-from torchcsi.comparisons.runner.progress import Finished, Progress
+from torchcsi.checks import note, require, require_range, warn
+from torchcsi.comparisons.runner.comparison import Comparison
+from torchcsi.comparisons.runner.progress import Progress, SavedWork
 from torchcsi.comparisons.runner.run import run_plan
-from torchcsi.comparisons.runner.workers import join_workers
-from torchcsi.io.formats.records import Record, identity, plain, versions
-from torchcsi.io.formats.results_file import describe_metrics
+from torchcsi.comparisons.runner.workers import Workers, join_workers
+from torchcsi.io import fingerprints
+from torchcsi.io.formats.records import Record, plain, versions
+from torchcsi.io.identity import differences, identity, identity_of_objects
+from torchcsi.launch import current_launch
+from torchcsi.locks import exclusive_use
 from torchcsi.metrics.summary import Samples
+from torchcsi.options import RENAMED, checked
+from torchcsi.plugins import imported
 from torchcsi.results.results import Results
 
-_FOR_THE_REPORT = ("reference", "target_nmse")  # settings that a resumed run may change
+# These settings change only how the results are shown, so a resumed run may change them.
+_ONLY_FOR_SHOWING = ("reference", "target_nmse")
+
+
+class _Request(NamedTuple):
+    """What one process was asked to run, and where to save it."""
+
+    identity: Record
+    code: dict[str, str]
+    folder: Path | None
 
 
 def compare(
-    plan: Plan,
+    comparison: Comparison,
     settings: Record,
     *,
+    defaults: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, object] | None = None,
     folder: str | Path | None = None,
     restart: bool = False,
     processes: int | None = 1,
     device: str = "auto",
     extra: Record | None = None,
 ) -> Results:
-    """The results, with the `settings` and `extra` in their record; see `sweep` for the rest."""
-    require_range("processes", 1 if processes is None else processes, 1, 1024)
-    scenario = plan.scenario
-    with join_workers(device) as workers:
+    """Run the comparison, with any other processes that torchrun or srun started.
+
+    Args:
+        settings: go into the results. Saved work is resumed only under the same settings; of a
+            `Path` among them, the contents count.
+        defaults: of the settings. Saved work that lacks a setting is taken to have had its default.
+        inputs: the caller's channels and the like, by name. Saved work must have had equal ones.
+        folder, restart, processes, device: as for `sweep`.
+        extra: goes into the results' record.
+    """
+    out = checked("folder", folder, Path | None)
+    restart = checked("restart", restart, bool)
+    processes = checked("processes", processes, int | None)
+    if processes is not None:
+        require_range("processes", processes, 1, 1024)
+
+    with join_workers(device) as workers, ExitStack() as held:
+        request = _Request({}, {}, None)
+        if out is not None or workers.size > 1:
+            request = _request(comparison, settings, inputs or {}, out)
+        workers = _working_together(workers, request)
         progress = None
-        if folder is not None and workers.rank == 0:
-            progress = Progress(Path(folder) / f"{plan.command}.partial")
+        if out is not None and workers.rank == 0:
+            partial = out / f"{comparison.command}.partial"
+            progress = Progress(partial, request.identity, request.code)
 
-        def resume() -> tuple[Record, Finished]:
+        def saved_work() -> SavedWork:
             if progress is None:
-                return {}, {}
-            if restart:
-                progress.discard()
-            now = {**settings, "cell": scenario.description, "draw": _fingerprint(scenario)}
-            return progress.resume(plan, identity(now, _FOR_THE_REPORT))
+                return SavedWork()
+            held.enter_context(exclusive_use(progress.folder.parent, comparison.command))
+            return progress.start() if restart else progress.resume(comparison, defaults or {})
 
-        draws, finished = workers.gather(resume)[0]
-        plan = replace(plan, **draws)
-        processes = processes or process_count(scenario.num_taps, scenario.num_antennas)
-        samples = run_plan(plan, workers, processes, finished, progress.save if progress else None)
-    results = results_of(plan, samples, settings, workers.device.type)
-    results.record.update(extra or {})
-    if progress is not None:
-        results.save(progress.folder.parent)
-        progress.discard()
+        saved = workers.from_first(saved_work)
+        comparison = comparison.resuming(saved.format_version, saved.settings)
+        processes = processes or comparison.suitable_processes()
+        save = None if progress is None else progress.save
+        samples = run_plan(comparison, workers, processes, saved.finished, save)
+
+        results = results_of(comparison, samples, settings, workers.device.type)
+        results.record.update(extra or {})
+        if progress is not None:
+            results.save(progress.folder.parent)
+            progress.discard()
     return results
 
 
 def results_of(
-    plan: Plan, samples: list[dict[str, Samples]], settings: Record, device: str
+    comparison: Comparison, samples: list[dict[str, Samples]], settings: Record, device: str
 ) -> Results:
-    """Of a plan that has run, and given each point's `samples`."""
-    for point in samples[:1]:
-        energy = point[plan.methods[0].name].get("energy", [1])
-        require(any(energy), "all the channels scored are zero")
-    shared = {"reference": settings.get("reference")}
+    """The results of a comparison that has run, from each point's `samples`."""
+    former_names = {old: settings[new] for old, new in RENAMED.items() if new in settings}
     record = {
-        "command": plan.command,
-        "description": plan.description,
-        "settings": plain(settings),
-        "notes": list(plan.scenario.notes),
-        "seed": plan.sampling.seed,
+        "command": comparison.command,
+        "settings": plain(former_names | settings),
+        "seed": settings.get("seed"),
         "versions": versions(),
         "device": device,
-        "num_subcarriers": plan.scenario.num_subcarriers,
-        "num_channels": plan.num_channels,
-        "block_trials": plan.blocks.trials,
-        "slots": plan.num_slots,
-        "scored_slots": "all",
-        "users": plan.users,
-        "metrics": describe_metrics(plan.metrics, plan.users),
-        "methods": {x.name: plain(shared | x.describe()) for x in plan.methods},
-        "curves": {key: list(map(plan.points.index, curve)) for key, curve in plan.curves.items()},
-        "points": [
-            {**point._asdict(), "samples": found}
-            for point, found in zip(plan.points, samples, strict=True)
-        ],
+        "notes": [],
+        "curves": {},
+        **comparison.record(samples),
     }
+    for method in record["methods"].values():
+        method.setdefault("reference", settings.get("reference"))
     return Results(record)
 
 
-def _fingerprint(scenario: Scenario) -> str:
-    """Tells apart sources that the settings do not: tensors, and models given as objects."""
-    if isinstance(scenario.store, TensorStore):
-        stored = scenario.store.response.resolve_conj().numpy().tobytes()
-        return hashlib.sha256(stored).hexdigest()[:12]
-    return repr(scenario.markov)
+def _request(
+    comparison: Comparison, settings: Record, inputs: Mapping[str, object], out: Path | None
+) -> _Request:
+    found = identity(settings | comparison.identity(), _ONLY_FOR_SHOWING, out)
+    for name, value in inputs.items():
+        # A model's name and a file's are among the settings already.
+        is_object = not (value is None or isinstance(value, str | Path))
+        found |= identity_of_objects({f"the {name} given": value if is_object else None})
+
+    digests: dict[int | str, str] = {}  # several methods may share one codec
+    code = {}
+    for method, own in comparison.user_code().items():
+        key = own if isinstance(own, str) else id(own)
+        if key not in digests:
+            digests[key] = _digest_of_code(own)
+        code[method] = digests[key]
+    return _Request(found, code, out)
+
+
+def _digest_of_code(own: object) -> str:
+    if isinstance(own, str) and ":" in own:
+        return fingerprints.of_object([own.rsplit(":", 1)[0], imported(own)])
+    return fingerprints.of_object(own)
+
+
+def _working_together(workers: Workers, request: _Request) -> Workers:
+    """The workers that share this process's comparison. They must all have been asked the same."""
+    requests = workers.gather(lambda: request)
+    first = requests[0]
+    changes = [differences(first.identity, other.identity, {}) for other in requests]
+    if not any(changes):
+        if workers.rank == 0 and any(other.code != first.code for other in requests):
+            warn("your own methods differ between the processes; give each the same code and seed")
+        return workers
+
+    # srun also serves to start unrelated runs, such as one per seed.
+    folders = [other.folder for other in requests if other.folder is not None]
+    unrelated = current_launch().launcher == "srun" and len(set(folders)) == len(folders)
+    rank = next(rank for rank, change in enumerate(changes) if change)
+    require(
+        unrelated,
+        f"process {rank} differs from process 0: {'; '.join(changes[rank])}. "
+        "Give every process the same flags and the same files",
+    )
+    if workers.rank == 0:
+        note("the tasks of this srun have different settings, so each runs its own comparison")
+    return Workers(0, 1, workers.device)

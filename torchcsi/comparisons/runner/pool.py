@@ -1,6 +1,6 @@
-"""Shares a sweep's blocks among processes on this host.
+"""Shares tasks among processes on this host.
 
-At the paper's sizes a block is too small to keep several threads busy.
+A block of trials is usually too small to keep several threads busy, so processes do better.
 """
 
 import multiprocessing
@@ -19,36 +19,36 @@ import torch
 
 from torchcsi.checks import InputError
 
-_MOST_PROCESSES = 4  # each holds about 0.7 GB
-_LARGE_GRAM = 2**20  # L·M² from which threads do well, and memory is the greater worry
-
-
-def process_count(num_taps: int, num_antennas: int) -> int:
-    """How many processes suit these sizes on a CPU."""
-    large = num_taps * num_antennas**2 >= _LARGE_GRAM
-    return 1 if large else min(torch.get_num_threads(), _MOST_PROCESSES)
-
 
 @contextmanager
 def local_pool(
     make_runner: Callable[[], Callable[[Any], Any]], processes: int
 ) -> Iterator[Callable[[list[Any]], Iterator[Any]]]:
-    """A function from work to its results as they finish. The processes end with the block."""
-    try:
-        packed = pickle.dumps(make_runner)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise InputError(f"several processes need methods that pickle: {error}") from None
-    context = multiprocessing.get_context("spawn")
-    watched, lifeline = context.Pipe(duplex=False)
-    arguments = (packed, max(1, torch.get_num_threads() // processes), watched)
+    """Gives a function from tasks to their results, in the order in which they finish.
 
-    def compute(work: list[Any]) -> Iterator[Any]:
-        with _ignoring_interrupts():  # the processes start here, and inherit that
-            futures = [pool.submit(_run, part) for part in work[:processes]]
-        futures += [pool.submit(_run, part) for part in work[processes:]]
+    Each process calls `make_runner` once, and then calls that runner on each of its tasks.
+    The processes end when the `with` statement does, or when this process is killed.
+    """
+    try:
+        pickled = pickle.dumps(make_runner)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"several processes need methods that pickle ({error}); "
+            "define yours at the top level of a file, or pass processes=1"
+        ) from None
+    context = multiprocessing.get_context("spawn")
+    # Nothing is sent through this pipe. The processes only wait for our end of it to close.
+    their_end, our_end = context.Pipe(duplex=False)
+    threads = max(1, torch.get_num_threads() // processes)
+    pool = ProcessPoolExecutor(processes, context, _start_process, (pickled, threads, their_end))
+
+    def compute(tasks: list[Any]) -> Iterator[Any]:
+        with _ignoring_interrupts():  # the first tasks start the processes, which inherit this
+            futures = [pool.submit(_do_task, task) for task in tasks[:processes]]
+        futures += [pool.submit(_do_task, task) for task in tasks[processes:]]
         return (future.result() for future in as_completed(futures))
 
-    with ProcessPoolExecutor(processes, context, _start, arguments) as pool, lifeline:
+    with pool, our_end:
         try:
             yield compute
             pool.shutdown()
@@ -60,27 +60,30 @@ def local_pool(
 
 @contextmanager
 def _ignoring_interrupts() -> Iterator[None]:
-    in_main = threading.current_thread() is threading.main_thread()
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_main else None
+    """Ctrl-C reaches every process of the terminal, and only the main one should answer it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         yield
     finally:
-        if in_main:
-            signal.signal(signal.SIGINT, handler)
+        signal.signal(signal.SIGINT, handler)
 
 
-_runners: list[Callable[[Any], Any]] = []  # in a worker process, its own
+_runners: list[Callable[[Any], Any]] = []  # in a process of the pool, its one runner
 
 
-def _start(packed: bytes, threads: int, watched: Connection) -> None:
-    def end_with_the_sweep() -> None:
-        watched.poll(None)  # returns when the other end closes, as it does even on SIGKILL
+def _start_process(pickled: bytes, threads: int, pipe: Connection) -> None:
+    def end_with_the_main_process() -> None:
+        pipe.poll(None)  # returns when the other end closes, as it does even on SIGKILL
         os._exit(0)
 
     torch.set_num_threads(threads)
-    threading.Thread(target=end_with_the_sweep, daemon=True).start()
-    _runners.append(pickle.loads(packed)())
+    threading.Thread(target=end_with_the_main_process, daemon=True).start()
+    make_runner = pickle.loads(pickled)
+    _runners.append(make_runner())
 
 
-def _run(work: Any) -> Any:
-    return _runners[0](work)
+def _do_task(task: Any) -> Any:
+    return _runners[0](task)

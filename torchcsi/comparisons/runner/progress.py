@@ -1,93 +1,120 @@
-"""The finished blocks of an unfinished sweep, a file each, in this format or an older one."""
+"""The saved work of an unfinished comparison.
 
-import re
+The folder COMMAND.partial holds these JSON files:
+    settings.json: the run's identity, a random `run` number, and the format that it began in.
+    block-POINT-BLOCK.json: each method's samples, the `run` that they belong to, and a digest of
+        the `code` of each method that a user supplied.
+"""
+
 import shutil
-from dataclasses import replace
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-import torch
-from torch import Tensor
-
-from torchcsi.comparisons.runner.plan import Blocks, Plan
-from torchcsi.io.formats.records import Record, read_json, require_same, write_json
+from torchcsi.checks import InputError, note
+from torchcsi.comparisons.runner.comparison import Comparison, Finished
+from torchcsi.io.formats.records import FORMAT_VERSION, Record, read_json, write_json
+from torchcsi.io.identity import require_same
 from torchcsi.metrics.summary import Samples
 
-Finished = dict[tuple[int, int], dict[str, Samples]]
-"""Each method's samples, by the number of the point and of the block."""
+_FIRST_FORMAT_WITH_RUNS = 4
+
+
+@dataclass(frozen=True)
+class SavedWork:
+    """What an earlier run has `finished`, and the format and settings with which it began."""
+
+    finished: Finished = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
+    settings: Record = field(default_factory=dict)
 
 
 class Progress:
-    """The folder in which a sweep saves its work as it goes."""
+    """The folder in which a comparison saves its work as it goes. The caller holds its lock.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self._header = folder, folder / "settings.json"
+    Args:
+        identity: the settings and inputs of this run.
+        code: the digest of each method that a user supplied.
+    """
 
-    def resume(self, plan: Plan, identity: Record) -> tuple[Record, Finished]:
-        """The fields that `plan` needs to draw as an earlier run did, and what that finished."""
-        paths = list(self.folder.glob("block-*.json"))
-        if not paths or not self._header.exists():
-            self.discard()
-            write_json(self._header, {"settings": identity})
-            return {}, {}
-        header = read_json(self._header, "settings")
-        version, saved = header["format_version"], header["settings"]
-        if version == 1 and identity["trials"] is None:
-            identity = {**identity, "trials": saved["trials"]}
-        if version < 3:
-            saved = {**saved, "metrics": []}
-        what = f"the unfinished sweep in {self.folder}"
+    def __init__(self, folder: Path, identity: Record, code: dict[str, str]) -> None:
+        self.folder = folder
+        self._header_path = folder / "settings.json"
+        self._identity = identity
+        self._code = code
+        self._run = uuid.uuid4().hex
+
+    def start(self) -> SavedWork:
+        """Begin afresh."""
+        self.discard()
+        self._write_header(SavedWork())
+        return SavedWork()
+
+    def resume(self, comparison: Comparison, defaults: Mapping[str, Any]) -> SavedWork:
+        """Take up the saved work, if there is any. Work of other settings is refused."""
+        paths = sorted(self.folder.glob("block-*.json"))
+        if not paths or not self._header_path.exists():
+            return self.start()
+        header = self._read(self._header_path, "settings")
+        began = header.get("began", header)
+        saved_identity = header["settings"]
+        if header["format_version"] == 1 and self._identity["trials"] is None:
+            saved_identity = saved_identity | {"trials": None}  # format 1 wrote out the default
         require_same(
-            saved, identity, what, "Pass the old settings to resume it, or --restart to discard it"
+            saved_identity,
+            self._identity,
+            defaults,
+            f"the unfinished run in {self.folder}",
+            "Pass the old settings to resume it, --restart to discard it, or another --out",
         )
-        blocks = [read_json(path, "unit", "samples") for path in paths]
-        finished = {tuple(block["unit"]): _migrated(block, plan) for block in blocks}
-        return _draws_of_format_1(plan, saved["trials"]) if version == 1 else {}, finished
+        self._run = header.get("run", self._run)
+
+        work = SavedWork({}, began["format_version"], began["settings"])
+        redone: set[str] = set()
+        for path in paths:
+            block = self._read(path, "unit", "samples")
+            if self._belongs_to_this_run(block, work):
+                usable = self._usable_samples(block, comparison)
+                redone |= set(block["samples"]) - set(usable)
+                work.finished[tuple(block["unit"])] = usable
+        self._write_header(work)
+
+        blocks = {block for _, block in work.finished}
+        note(f"resuming the unfinished run in {self.folder}, with work on {len(blocks)} block(s)")
+        if redone:
+            note(f"the code of {', '.join(sorted(redone))} has changed, so its work is done again")
+        return work
 
     def save(self, done: Finished) -> None:
-        for unit, samples in done.items():
-            name = f"block-{unit[0]}-{unit[1]}.json"
-            write_json(self.folder / name, {"unit": unit, "samples": samples})
+        for (point, block), samples in done.items():
+            saved = {"run": self._run, "unit": [point, block], "code": self._code}
+            write_json(self.folder / f"block-{point}-{block}.json", saved | {"samples": samples})
 
     def discard(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
 
+    def _write_header(self, work: SavedWork) -> None:
+        began = {"format_version": work.format_version, "settings": work.settings}
+        header = {"run": self._run, "settings": self._identity, "began": began}
+        write_json(self._header_path, header)
 
-def _migrated(block: Record, plan: Plan) -> dict[str, Samples]:
-    """A block's samples, less those that today's code would not repeat: a curve must not mix."""
-    version, methods, scenario = block["format_version"], block["samples"], plan.scenario
-    if version == 3:
-        return methods
-    if scenario.user_antennas > 1 and (scenario.store or plan.command == "feedback"):
-        return {}  # each antenna was scaled, or reported, as a user of its own
-    if version == 1 and scenario.notes:
-        return {}  # the file was read otherwise
-    source = scenario.at_speed(plan.points[block["unit"][0]].speed).source
-    if getattr(source, "all_outdoors", False) and getattr(source, "model", "") in ("uma", "umi"):
-        return {}  # users who drive were indoors too
-    if plan.command == "feedback":
-        # The encoder of eType II, which also starts the codec, and the predictor have changed.
-        unchanged = re.compile("(type1|unquantised)/.*/0")
-        return {
-            name: {"sgcs": samples["sgcs"], "net_rate": samples["rate"], "bits": samples["bits"]}
-            for name, samples in methods.items()
-            if unchanged.fullmatch(name) and not scenario.notes
-        }
-    changed = ("angle-delay", "learned", "auto")
-    return {name: x for name, x in methods.items() if name.partition("@")[0] not in changed}
+    def _read(self, path: Path, *keys: str) -> Record:
+        try:
+            return read_json(path, *keys)
+        except InputError as error:
+            raise InputError(f"{error}. Remove that file, or pass --restart") from None
 
+    def _belongs_to_this_run(self, block: Record, work: SavedWork) -> bool:
+        """Where a file system has no locks, a second run may have left its blocks here."""
+        if block["format_version"] < _FIRST_FORMAT_WITH_RUNS:
+            return work.format_version < _FIRST_FORMAT_WITH_RUNS
+        return block.get("run") == self._run
 
-def _draws_of_format_1(plan: Plan, trials: int) -> Record:
-    """Blocks of up to 24 trials, no strata, and one scored slot beside CoSaMP or OMP."""
-    users, scenario = plan.users, plan.scenario
-    most = 2**25 // (plan.num_slots * scenario.num_antennas * scenario.num_subcarriers)
-    size = users * max(1, min(24, trials + users - 1, most) // users)
-    sampling = replace(plan.sampling, trials=trials)
-    pursuits = {"cosamp", "omp", "j-omp"} & {x.name.partition("@")[0] for x in plan.methods}
-    if pursuits and sampling.score_slots == "auto":
-        sampling = replace(sampling, score_slots="one")
-    blocks = Blocks(trials=size, first=-(-trials // size), anchors=_anchors_in_turn)
-    return {"blocks": blocks, "sampling": sampling}
-
-
-def _anchors_in_turn(groups: Tensor, block: int, slots: int, generator: torch.Generator) -> Tensor:
-    return (block * (int(groups[-1]) + 1) + groups) % slots
+    def _usable_samples(self, block: Record, comparison: Comparison) -> dict[str, Samples]:
+        """Those that today's code, ours and the user's, would repeat. A curve must not mix."""
+        point = block["unit"][0]
+        samples = comparison.saved_samples(point, block["samples"], block["format_version"])
+        code = block.get("code", self._code)  # older formats did not record it
+        return {name: x for name, x in samples.items() if code.get(name) == self._code.get(name)}

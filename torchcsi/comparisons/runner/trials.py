@@ -1,8 +1,8 @@
-"""One block's channels, on which every method runs, and the scoring of what a method finds."""
+"""One block of trials: the channels that every method meets, and the scoring of what it finds."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,22 +10,26 @@ from torch import Tensor
 from torchcsi.channels.markov import stratified_sample
 from torchcsi.channels.source import Channels
 from torchcsi.checks import require
-from torchcsi.comparisons.runner.plan import Plan, Point, metric_specs
 from torchcsi.metrics.outcome import Outcome
 from torchcsi.metrics.summary import Samples, sample_key
 from torchcsi.tensors import seeded
 
+if TYPE_CHECKING:
+    from torchcsi.comparisons.runner.plan import Plan, Point
+
 Value = TypeVar("Value")
 
-CHANNELS, _ANCHORS = 0, 4  # streams of draws; the methods use those between
+# Streams of random draws. The methods use the other numbers.
+CHANNELS = 0
+_ANCHORS = 4
 
 
 class Draw(NamedTuple):
-    """A block's users. Draws are addressed by the seed and the block, so any worker makes the same.
+    """A block's UEs. They are drawn on the CPU from the seed and the block's number alone.
 
     Attributes:
-        channels: [B users, T slots, R antennas, M ports, L taps or N subcarriers].
-        anchors: [trials], each one's slot if only one is scored. A group of users shares it.
+        channels: [B UEs, T slots, R antennas, M ports, L taps or N subcarriers].
+        anchors: [trials], each one's slot if only one is scored. A group of UEs shares it.
         favour: [trials, T], the factor by which a stratified draw favoured each slot.
     """
 
@@ -35,35 +39,48 @@ class Draw(NamedTuple):
     favour: Tensor
 
     @classmethod
-    def of(cls, plan: Plan, block: int, speed: float | None, device: torch.device) -> "Draw":
-        blocks, first = plan.blocks, plan.sampling.warm_up + plan.ahead
-        groups, slots = torch.arange(blocks.trials) // plan.users, plan.num_slots
-        anchors = first + blocks.anchors(groups, block, slots - first, _rng(plan, block, _ANCHORS))
-        generator, users = _rng(plan, block, CHANNELS), blocks.trials // plan.trials_a_user
-        if blocks.stratified and (model := plan.scenario.markov) is not None:
-            taps, favour = stratified_sample(model, anchors, slots, generator)
+    def of(cls, plan: "Plan", block: int, speed: float | None, device: torch.device) -> "Draw":
+        """Block number `block` of the plan, with a model's UEs at `speed` in km/h."""
+        num_trials = plan.blocks.trials
+        first_scored = plan.sampling.warm_up + plan.ahead
+        groups = torch.arange(num_trials) // plan.users
+        anchors = first_scored + plan.blocks.anchors(
+            groups, block, plan.num_slots - first_scored, _generator(plan, block, _ANCHORS)
+        )
+
+        generator = _generator(plan, block, CHANNELS)
+        model = plan.scenario.markov
+        if plan.blocks.stratified and model is not None:
+            taps, favour = stratified_sample(model, anchors, plan.num_slots, generator)
             channels = Channels(taps[:, :, None])
         else:
+            num_users = num_trials // plan.trials_per_user
             source = plan.scenario.at_speed(speed).source
-            channels = source.draw(block * users, users, slots, generator)
-            favour = torch.ones(blocks.trials, slots, dtype=torch.float64)
+            channels = source.draw(block * num_users, num_users, plan.num_slots, generator)
+            favour = torch.ones(num_trials, plan.num_slots, dtype=torch.float64)
         return cls(block, channels.to(device), anchors.to(device), favour.to(device))
 
 
-def _rng(plan: Plan, block: int, *address: int) -> torch.Generator:
+def _generator(plan: "Plan", block: int, *address: int) -> torch.Generator:
     return seeded(plan.sampling.seed, *plan.blocks.stream, block, *address)
 
 
 class Trials:
-    """A draw, with whatever its methods work out once and share."""
+    """A `Draw`, together with whatever its methods work out once and share."""
 
-    def __init__(self, plan: Plan, draw: Draw) -> None:
-        self.plan, self.scenario, self.device = plan, plan.scenario, draw.favour.device
-        self.block, self.channels, self.anchors, self.favour = draw
+    def __init__(self, plan: "Plan", draw: Draw) -> None:
+        self.plan = plan
+        self.scenario = plan.scenario
+        self.device = draw.favour.device
+        self.block = draw.block
+        self.channels = draw.channels
+        self.anchors = draw.anchors
+        self.favour = draw.favour
         self._shared: dict[Hashable, Any] = {}
 
     def rng(self, *address: int) -> torch.Generator:
-        return _rng(self.plan, self.block, *address)
+        """A new CPU generator. Every method that asks for the same address gets the same draws."""
+        return _generator(self.plan, self.block, *address)
 
     def shared(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """What `make` gave the first method that asked for `key`."""
@@ -71,35 +88,44 @@ class Trials:
             self._shared[key] = make()
         return self._shared[key]
 
-    def outcome(self, point: Point, channel: Channels, pilots: float, **found: Any) -> Outcome:
-        """Of a method that spent so many `pilots` a slot, with `found` as `Outcome` names it."""
-        plan, scenario = self.plan, self.scenario
+    def outcome(self, point: "Point", channel: Channels, pilots: float, **found: Any) -> Outcome:
+        """What the metrics score, for a method that spent so many `pilots` per slot.
+
+        `found` holds the method's estimate or its reported layers, under the names of `Outcome`.
+        """
+        scenario = self.scenario
+        elements_per_slot = scenario.num_subcarriers * scenario.symbols_a_slot
         return Outcome(
             channel=channel,
             num_subcarriers=scenario.num_subcarriers,
             blocks=scenario.blocks,
-            subbands=plan.subbands,
-            users=plan.users,
+            subbands=self.plan.subbands,
+            users=self.plan.users,
             snr_db=point.snr,
             power=scenario.source.power,
-            pilot_share=pilots / (scenario.num_subcarriers * scenario.symbols_a_slot),
-            data_subcarriers=plan.data_subcarriers,
+            pilot_share=pilots / elements_per_slot,
+            data_subcarriers=self.plan.data_subcarriers,
             **found,
         )
 
     def score(self, outcome: Outcome, weights: Tensor | float = 1.0) -> Samples:
         """Each metric's values. Those of single trials are multiplied by their `weights` [B]."""
-        samples, trials = {}, len(outcome.channel.values)
-        for name, spec in metric_specs(self.plan.metrics).items():
-            values, count = spec.score(outcome), trials // (outcome.users if spec.grouped else 1)
+        num_trials = len(outcome.channel.values)
+        samples = {}
+        for name, spec in self.plan.metric_specs.items():
+            values = spec.score(outcome)
+            count = num_trials // outcome.users if spec.grouped else num_trials
             require(
                 values.shape == (count,) and values.isfinite().all(),
                 f"the metric {name} must give {count} finite values, not {list(values.shape)}",
             )
-            samples[sample_key(name)] = (values if spec.grouped else values * weights).tolist()
+            if not spec.grouped:
+                values = values * weights
+            samples[sample_key(name)] = values.tolist()
         return samples
 
 
 def scored(channels: Channels, slots: Tensor) -> Channels:
-    """The `slots` [B, T] of [B, T, M, ·], as trials of one antenna each: [B, scored, 1, M, ·]."""
-    return replace(channels, values=channels.values[slots].unflatten(0, (len(slots), -1, 1)))
+    """The slots of [B, T, M, ·] that the mask `slots` [B, T] picks, as [B, scored, 1, M, ·]."""
+    picked = channels.values[slots]
+    return replace(channels, values=picked.unflatten(0, (len(slots), -1, 1)))

@@ -2,12 +2,10 @@
 
 import csv
 import dataclasses
-import hashlib
 import io
 import json
 import math
 import platform
-from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -18,7 +16,7 @@ from torchcsi.checks import require, require_memory
 from torchcsi.io.containers.variables import readable
 from torchcsi.options import UsualInt
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Record = dict[str, Any]
 
@@ -44,39 +42,6 @@ def versions() -> dict[str, str]:
     return {"torchcsi": torchcsi.__version__, "python": platform.python_version(), **found}
 
 
-def identity(settings: Mapping[str, Any], ignored: Iterable[str] = ()) -> Record:
-    """The settings that decide a result, with a digest in place of each input file's path."""
-    fields = {key: value for key, value in settings.items() if key not in ignored}
-    return {
-        key: _digest(x) if isinstance(x, Path) and x.exists() else plain(x)
-        for key, x in fields.items()
-    }
-
-
-def require_same(saved: Record, now: Record, what: str, advice: str) -> None:
-    """Refuse to resume `what` under another `identity`, and name the difference."""
-    changes = [
-        f"{key} was {saved[key]} and is now {now[key]}"
-        for key in now
-        if key in saved and saved[key] != now[key]
-    ]
-    require(not changes, f"{what} has other settings: {'; '.join(changes)}. {advice}")
-
-
-def _digest(path: Path) -> str:
-    """Of the size and of evenly spaced pieces, so that a huge file costs little."""
-    if path.is_dir():
-        listing = sorted((x.name, x.stat().st_size) for x in path.iterdir())
-        return f"folder {hashlib.sha256(repr(listing).encode()).hexdigest()[:12]}"
-    size = path.stat().st_size
-    digest = hashlib.sha256(str(size).encode())
-    with path.open("rb") as file:
-        for start in range(0, size, max(2**20, size // 64)):
-            file.seek(start)
-            digest.update(file.read(2**20))
-    return f"file {digest.hexdigest()[:12]}"
-
-
 def write_json(path: Path, record: Record) -> None:
     """Write a versioned record atomically."""
     write_text(path, json.dumps({"format_version": FORMAT_VERSION, **plain(record)}) + "\n")
@@ -94,20 +59,26 @@ def read_json(path: Path, *keys: str) -> Record:
     )
     require(
         record["format_version"] in range(1, FORMAT_VERSION + 1),
-        f"{path} has format {record['format_version']}; this torchcsi reads up to {FORMAT_VERSION}",
+        f"{path} has format {record['format_version']}; this torchcsi reads up to "
+        f"{FORMAT_VERSION}, so install a newer one",
     )
     return record
 
 
 def write_csv(path: Path, rows: list[Record]) -> None:
-    """Write rows atomically. Text that a spreadsheet would run as a formula gets a quote."""
-
-    def cell(value: Any) -> Any:
-        risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{value}" if risky else value
-
+    """Write rows atomically. A row that lacks a column leaves its cell empty."""
+    columns = list(dict.fromkeys(name for row in rows for name in row))
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
-    writer.writeheader()
-    writer.writerows({key: cell(value) for key, value in row.items()} for row in plain(rows))
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, columns))
+    for row in plain(rows):
+        writer.writerow(_cell(row.get(name)) for name in columns)
     write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a quote in front."""
+    if not isinstance(value, str):
+        return value
+    is_formula = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+    return f"'{value}" if is_formula else value

@@ -1,22 +1,35 @@
-"""The JSON results of a comparison. Older formats are brought up to date as they are read."""
+"""The JSON results of a comparison. Older formats are brought up to date as they are read.
+
+Every command writes one kind of record, with these keys:
+    command, description, notes, settings, seed, versions, device: what was run, and on what.
+    metrics: by name, a "label" and the "digits" to show. Where the rows are to be worked out from
+        the samples, also its "limits" and the "group" of trials that one sample stands for.
+    methods: by name, a "label", the "reference" method of its paired gaps, and optionally the
+        "curves" that show it and a "scheme" for its line's style. A method that sends reports also
+        has "columns" for its rows, its "period" in slots, and the "kind" of codec behind its label.
+    points: for each, its conditions ("snr", "overhead", "bits", "speed") and each method's
+        "samples". A point may bring its own "summary": by method and column, a number or
+        [value, low, high]. It may then bring "columns" for its rows and a "label" too.
+    curves: by name, the numbers of its points.
+    cdfs: by the key of the samples, the axis label of a CDF to draw.
+    coverage: optional; a sentence on what the intervals cover.
+    results: the rows, for other programs to read. torchcsi works them out anew.
+"""
 
 from pathlib import Path
 
 from torchcsi.checks import require
-from torchcsi.feedback.registry import CODECS
 from torchcsi.io.containers.variables import readable
 from torchcsi.io.formats.records import Record, read_json
 from torchcsi.metrics.registry import METRICS
 
-ECHO, UNQUANTISED = "echo", "unquantised"
-LOOP, BLIND_LOOP, BEAMFORMED = "loop", "loop-without-uplink", "beamformed-ports"
-
-_LABELS = {
-    ECHO: "Echo, angle-delay",
-    UNQUANTISED: "Unquantised directions",
-    LOOP: "Closed loop",
-    BLIND_LOOP: "Closed loop, no uplink",
-    BEAMFORMED: "Port selection, beamformed",
+_USERS_OF_FORMAT_2 = 4
+_LABELS_OF_FORMAT_2 = {
+    "type1": "Type I",
+    "etype2": "eType II",
+    "predictive": "Predictive codec",
+    "echo": "Echo, angle-delay",
+    "unquantised": "Unquantised directions",
 }
 
 
@@ -37,92 +50,96 @@ def describe_metrics(names: list[str], users: int) -> Record:
     return found
 
 
-def codec_name(codec: str, budget: int, age: int, predicts: bool, period: int) -> str:
-    """A method's name in the results."""
-    name = f"{codec}/{budget}/{age}/{predicts:d}"
-    return name if period == 1 else f"{name}/every {period}"
-
-
-def describe_codec(
-    codec: str, budget: int, age: int, predicts: bool, period: int, curves: list[str], counted: bool
-) -> Record:
-    """A codec's entry among the methods. Its paired rival is eType II of equal settings."""
-    label = _LABELS.get(codec, codec.rsplit(":", 1)[-1])
-    if codec in CODECS:
-        label = CODECS[codec].label
-    if not counted:
-        label += " (bits not counted)"
-    rival = codec_name("etype2", budget, age, predicts, period)
-    return {
-        "label": f"{label}, predicted" if predicts else label,
-        "scheme": "stale" if (age or period > 1) and not predicts else "joint",
-        "reference": None if codec in ("etype2", "type1", ECHO) else rival,
-        "curves": curves,
-        "columns": {"codec": codec, "budget": budget, "age": age, "predicts": predicts},
-        "period": period,
-    }
+def usual_cdfs(command: str, metrics: Record) -> dict[str, str]:
+    """`feedback` draws the distribution over the UEs of the SGCS and of the throughput."""
+    if command != "feedback":
+        return {}
+    return {name: metrics[name]["label"] for name in ("sgcs", "throughput") if name in metrics}
 
 
 def read_results(path: Path) -> Record:
     """The record in `path`, in today's format."""
     record = read_json(path, "settings")
     version = record.pop("format_version")
-    of_codecs = version == 2 and "samples" in record
-    require(of_codecs or "points" in record, f"{path} does not hold the results of a comparison")
-    with readable(path):
-        if of_codecs:
-            return _from_codecs(record)
-        return _from_sweep(record) if version < 3 else record
-
-
-def _from_sweep(record: Record) -> Record:
-    """Formats 1 and 2 of `nmse` and `rate`."""
-    settings, users = record["settings"], record["settings"]["users"]
-    # Format 1 does not record its blocks, which had up to 24 trials in whole groups.
-    size = record.get("block_trials") or users * max(
-        1, min(24, settings["trials"] + users - 1) // users
+    old_feedback = version == 2 and "samples" in record
+    require(
+        old_feedback or "points" in record,
+        f"{path} does not hold the results of a comparison; open a file such as nmse.json",
     )
+    with readable(path):
+        if old_feedback:
+            record = _from_feedback_format_2(record)
+        elif version < 3:
+            record = _from_sweep_format_1_or_2(record)
+        if version < 4:
+            record["cdfs"] = usual_cdfs(record["command"], record["metrics"])
+    return record
+
+
+def _from_sweep_format_1_or_2(record: Record) -> Record:
+    settings = record["settings"]
+    users = settings["users"]
+    block_trials = record.get("block_trials")
+    if not block_trials:  # format 1 had up to 24, in whole groups of users
+        block_trials = users * max(1, min(24, settings["trials"] + users - 1) // users)
     metrics = ["sum_rate" if record["command"] == "rate" else "nmse"]
     if settings.get("subbands"):
         metrics.append("sgcs")
-    added = {"reference": settings["reference"]}
-    return {
-        **record,
-        "block_trials": size,
+    for method in record["methods"].values():
+        method["reference"] = settings["reference"]
+    return record | {
+        "block_trials": block_trials,
         "users": users,
         "metrics": describe_metrics(metrics, users),
-        "methods": {name: {**method, **added} for name, method in record["methods"].items()},
     }
 
 
-def _from_codecs(record: Record) -> Record:
-    """Format 2 of `feedback`, whose "rate" was net of the pilots."""
-    settings, users = record["settings"], 4
+def _from_feedback_format_2(record: Record) -> Record:
+    settings = record["settings"]
     speeds = list(dict.fromkeys(row["speed"] for row in record["results"]))
     methods: Record = {}
     points: list[Record] = []
-    for speed, found in zip(speeds, record.pop("samples"), strict=True):
-        for name, samples in found.items():
-            samples["net_rate"] = samples.pop("rate")
-            codec, budget, age, predicts = name.rsplit("/", 3)
-            curves = []
-            if age == "0":
-                curves.append("bits")
-            if age != "0" or points:
-                curves.append("speed")
-            entry = (codec, int(budget), int(age), predicts == "1", 1, curves, ":" not in codec)
-            methods[name] = describe_codec(*entry)
-        points.append({"snr": settings["snr"], "speed": speed, "samples": found})
-    return {
-        **record,
+    for speed, by_method in zip(speeds, record.pop("samples"), strict=True):
+        for name, samples in by_method.items():
+            samples["net_rate"] = samples.pop("rate")  # it was net of the pilots
+            methods[name] = _method_of_format_2(name, at_a_later_speed=bool(points))
+        points.append({"snr": settings["snr"], "speed": speed, "samples": by_method})
+    return record | {
         "command": "feedback",
         "num_channels": None,
-        "block_trials": users,
+        "block_trials": _USERS_OF_FORMAT_2,
         "slots": settings["slots"],
         "scored_slots": "all",
-        "users": users,
-        "metrics": describe_metrics(["sgcs", "net_rate"], users),
+        "users": _USERS_OF_FORMAT_2,
+        "metrics": describe_metrics(["sgcs", "net_rate"], _USERS_OF_FORMAT_2),
         "methods": methods,
         "curves": {"bits": [0], "speed": list(range(len(points)))},
         "points": points,
+    }
+
+
+def _method_of_format_2(name: str, at_a_later_speed: bool) -> Record:
+    """Format 2 described a method only by its name, CODEC/BUDGET/AGE/PREDICTS."""
+    codec, budget, age, predicts = name.rsplit("/", 3)
+    is_late = age != "0"
+    is_predicted = predicts == "1"
+    label = _LABELS_OF_FORMAT_2.get(codec, codec)
+    if ":" in codec:
+        label = f"{codec.rsplit(':', 1)[1]} (bits not counted)"
+    curves = [] if is_late else ["bits"]
+    if is_late or at_a_later_speed:
+        curves.append("speed")
+    has_rival = codec not in ("etype2", "type1", "echo")
+    return {
+        "label": f"{label}, predicted" if is_predicted else label,
+        "scheme": "stale" if is_late and not is_predicted else "joint",
+        "reference": f"etype2/{budget}/{age}/{predicts}" if has_rival else None,
+        "curves": curves,
+        "columns": {
+            "codec": codec,
+            "budget": int(budget),
+            "age": int(age),
+            "predicts": is_predicted,
+        },
+        "period": 1,
     }

@@ -1,0 +1,212 @@
+"""Short digests of a run's inputs: files, folders, tensors, and a user's code with its weights."""
+
+import dataclasses
+import hashlib
+import site
+import sys
+import sysconfig
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
+from functools import cache, partial
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+
+_DIGITS = 16
+_PIECE_BYTES = 2**20
+_MOST_DEPTH = 40  # of objects within objects
+# Files that a user's code names count as its input if they look like weights, data or code.
+_DATA_SUFFIXES = {".pt", ".pth", ".ckpt", ".safetensors", ".onnx", ".npy", ".npz", ".mat", ".h5"}
+_DATA_SUFFIXES |= {".py", ".yaml", ".yml"}
+# A job's logs may grow beside the channels that it reads.
+_LOG_SUFFIXES = {".out", ".err", ".log"}
+
+
+def of_path(path: Path, skipped: Path | None = None) -> str:
+    """Of every byte of a file, or of the files below a folder and outside the folder `skipped`."""
+    digest = hashlib.sha256()
+    if path.is_dir():
+        for file in _files_below(path, skipped):
+            digest.update(repr((file.relative_to(path).as_posix(), of_path(file))).encode())
+    else:
+        with path.open("rb") as stream:
+            while piece := stream.read(_PIECE_BYTES):
+                digest.update(piece)
+    return digest.hexdigest()[:_DIGITS]
+
+
+def _files_below(folder: Path, skipped: Path | None) -> Iterator[Path]:
+    for entry in sorted(folder.iterdir()):
+        if entry.name.startswith(".") or entry.suffix in (*_LOG_SUFFIXES, ".partial"):
+            continue
+        if entry.is_file():
+            yield entry
+        elif entry.is_dir() and not entry.is_symlink():
+            is_skipped = skipped is not None and entry.resolve() == skipped.resolve()
+            if not is_skipped:
+                yield from _files_below(entry, skipped)
+
+
+def of_object(value: object) -> str:
+    """Of a tensor, or of any object with all that it holds.
+
+    A user's function counts with its bytecode and with the variables that it reads, so a change in
+    a threshold or in a network's weights changes the digest. Installed code counts by its name.
+    """
+    walk = _Walk()
+    walk.add(value, 0)
+    return walk.digest.hexdigest()[:_DIGITS]
+
+
+class _Walk:
+    """Feeds an object, and then its parts, into one digest."""
+
+    def __init__(self) -> None:
+        self.digest = hashlib.sha256()
+        self._within: set[int] = set()  # the objects being walked, which may refer to themselves
+        self._definitions: set[object] = set()  # the functions and classes already walked
+
+    def add(self, value: Any, depth: int) -> None:
+        if id(value) in self._within or depth > _MOST_DEPTH:
+            return
+        self._within.add(id(value))
+        for part in self._parts(value):
+            self.add(part, depth + 1)
+        self._within.remove(id(value))
+        self._write("end")
+
+    def _write(self, *words: object) -> None:
+        self.digest.update(ascii(words).encode())
+
+    def _parts(self, value: Any) -> list[Any]:
+        """Write what `value` itself is, and return the objects that it holds."""
+        if value is None or isinstance(value, int | float | complex | bytes | range | slice):
+            self._write(value)
+        elif isinstance(value, str | Path):
+            self._write(_contents_if_data(str(value)))
+        elif isinstance(value, torch.Tensor | np.ndarray | np.generic):
+            self._write_array(value)
+        elif isinstance(value, torch.Generator):
+            return [value.get_state()]
+        elif isinstance(value, set | frozenset):
+            self._write(sorted(map(repr, value)))
+        elif isinstance(value, list | tuple):
+            return list(value)
+        elif isinstance(value, Mapping):
+            return list(value.items())
+        elif isinstance(value, FunctionType | type | ModuleType):
+            return self._parts_of_definition(value)
+        elif isinstance(value, CodeType):
+            return [value.co_code, value.co_consts, value.co_names]
+        elif isinstance(value, MethodType):
+            return [value.__func__, value.__self__]
+        elif isinstance(value, partial):
+            return [value.func, value.args, _without_unset(value.keywords)]
+        elif isinstance(value, property):
+            return [value.fget]
+        else:
+            return _parts_of_instance(value)
+        return []
+
+    def _write_array(self, values: Any) -> None:
+        if isinstance(values, torch.Tensor):
+            if torch.nn.parameter.is_lazy(values):
+                return
+            values = values.detach().to_dense()
+            if values.dtype == torch.bfloat16:
+                values = values.float()
+            values = values.numpy(force=True)
+        self._write(values.shape, values.dtype.name)
+        if not values.dtype.hasobject:
+            self.digest.update(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+
+    def _parts_of_definition(self, value: Any) -> list[Any]:
+        if isinstance(value, ModuleType):
+            file = getattr(value, "__file__", None)
+            self._write(value.__name__)
+            return [] if file is None or _is_installed(file) else [file]
+        self._write(value.__name__)
+        if value in self._definitions:
+            return []
+        self._definitions.add(value)
+        if isinstance(value, FunctionType):
+            return _parts_of_function(value)
+        if not _is_users_class(value):
+            return []
+        members = {
+            name: member
+            for name, member in vars(value).items()
+            if not name.startswith("__") or isinstance(member, FunctionType)
+        }
+        return [value.__bases__, members]
+
+
+def _parts_of_function(function: FunctionType) -> list[Any]:
+    parts: list[Any] = []
+    for cell in function.__closure__ or ():
+        try:
+            parts.append(cell.cell_contents)
+        except ValueError:  # a variable that has no value yet
+            continue
+    if _is_installed(function.__code__.co_filename):
+        return parts  # a library's decorator holds the user's function
+    names = sorted(_names_read(function.__code__) & set(function.__globals__))
+    parts += [function.__code__, function.__defaults__, function.__kwdefaults__]
+    return parts + [function.__globals__[name] for name in names]
+
+
+def _names_read(code: CodeType) -> set[str]:
+    names = set(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            names |= _names_read(constant)
+    return names
+
+
+def _parts_of_instance(value: Any) -> list[Any]:
+    kind = type(value)
+    if hasattr(kind, "__wrapped__") or "__wrapped__" in getattr(value, "__dict__", ()):
+        return [value.__wrapped__]  # as staticmethod and functools.cache make them
+    ours = kind.__module__.startswith("torchcsi.")
+    if ours and "__reduce__" in vars(kind):
+        return list(value.__reduce__())  # an open file counts as its path and its arguments
+    if dataclasses.is_dataclass(value):
+        return [kind, [getattr(value, field.name, None) for field in dataclasses.fields(value)]]
+    holds_settings = isinstance(value, torch.nn.Module | SimpleNamespace | Namespace)
+    if ours or holds_settings or _is_users_class(kind):
+        return [kind, getattr(value, "__dict__", None)]
+    return [kind]  # a logger, a stream or the like
+
+
+def _without_unset(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """So that a keyword which a later version adds, and which nobody set, changes nothing."""
+    return {name: x for name, x in sorted(keywords.items()) if x is not None and x is not False}
+
+
+def _contents_if_data(text: str) -> str:
+    """The digest of the file of data that `text` names, or else `text`."""
+    try:
+        is_data = Path(text).suffix in _DATA_SUFFIXES and Path(text).is_file()
+    except (OSError, ValueError):  # no path could be spelt like this
+        is_data = False
+    return of_path(Path(text)) if is_data else text
+
+
+def _is_users_class(kind: type) -> bool:
+    if kind.__module__ == "__main__":
+        return True  # in a notebook it has no file
+    if kind.__module__ not in sys.modules:
+        return True
+    file = getattr(sys.modules[kind.__module__], "__file__", None)
+    return file is not None and not _is_installed(file)
+
+
+@cache
+def _is_installed(file: str) -> bool:
+    """Whether a source file belongs to Python, to an installed package or to torchcsi."""
+    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    folders.append(str(Path(__file__).parents[1]))
+    return file.startswith("<frozen") or any(Path(file).is_relative_to(x) for x in folders)
