@@ -34,6 +34,7 @@ for words in (
     f"nmse {common} --methods matched --figures snr --snrs 20",
     f"rate {common} --methods matched --snrs 20 --overheads 0.5",
     f"feedback {common} --codecs signs --echo-overheads",
+    f"feedback {common} --codecs strongest-port --echo-overheads --out scheme",
     f"encode {file} --codec signs --out r.npz",
     "decode r.npz --out w.npz",
 ):
@@ -152,14 +153,14 @@ def test_the_example_of_an_autoencoder(example):
     assert own["sgcs_gap_low"] > 0.02
 
 
-def test_a_new_estimator_codec_and_metric_are_one_file_and_one_line_each(tmp_path):
+def test_a_new_estimator_codec_scheme_and_metric_are_one_file_and_one_line_each(tmp_path):
     """The blocks of docs/contributing.md are applied to a copy of the package."""
     shutil.copytree(ROOT / "torchcsi", tmp_path / "torchcsi")
     page = (ROOT / "docs/contributing.md").read_text()
     blocks = re.findall(
         r"^```py\n# (\S+?)(?:, in (\w+))?\n(.*?)^```", page, re.MULTILINE | re.DOTALL
     )
-    assert len(blocks) == 6
+    assert len(blocks) == 8
     for name, registry, text in blocks:
         if registry:
             assert text.count("\n") == 1
@@ -172,6 +173,9 @@ def test_a_new_estimator_codec_and_metric_are_one_file_and_one_line_each(tmp_pat
         row = tc.Results.load(tmp_path / f"results/{command}.json").rows()[0]
         assert row["method"] == method
         assert 0 < row["worst_sgcs"] < row["sgcs"]
+    row = tc.Results.load(tmp_path / "scheme/feedback.json").rows()[0]
+    assert (row["label"], row["feedback_bits"]) == ("Strongest port", 3)
+    assert row["sgcs"] == pytest.approx(1 / 8, abs=0.1)
     assert np.load(tmp_path / "w.npz")["direction"].shape == (4, 2, 4, 8)
 
 

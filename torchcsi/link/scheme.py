@@ -11,7 +11,7 @@ from torchcsi.channels.array import AntennaArray
 from torchcsi.feedback.building import Rank
 from torchcsi.feedback.csi import Csi
 from torchcsi.feedback.directions import user_layers
-from torchcsi.feedback.subbands import Subbands
+from torchcsi.feedback.subbands import Subbands, count_subbands
 from torchcsi.link.signals import CsiRs, Sent, Sounding
 
 
@@ -49,6 +49,11 @@ class SchemeSetup:
     num_taps: int = 64
     echo_bits: int = 3
 
+    @property
+    def num_subbands(self) -> int:
+        """S."""
+        return count_subbands(self.subbands)
+
 
 class Scheme(ABC):
     """A way for the gNB to learn the downlink. Subclass it, and pass the class to `compare_codecs`.
@@ -66,8 +71,8 @@ class Scheme(ABC):
     The axes below are B UEs, R receive antennas, M ports, N subcarriers, S subbands, V layers.
 
     Args:
-        setup: has `array`, `num_subcarriers`, `subbands`, `num_ues`, `ue_antennas` and `bits`, the
-            most that a report may take.
+        setup: has `array`, `num_subcarriers`, `num_subbands`, `num_ues`, `ue_antennas` and `bits`,
+            the most that a report may take.
 
     Attributes:
         needs_soundings: whether the UEs send SRS on the uplink for it.

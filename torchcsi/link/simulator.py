@@ -13,7 +13,6 @@ from torchcsi.channels.scenario import Scenario
 from torchcsi.checks import InputError, require
 from torchcsi.feedback.codec import are_bits, checked_directions
 from torchcsi.feedback.csi import Csi
-from torchcsi.feedback.subbands import count_subbands
 from torchcsi.link.air import BEAMFORMED_DENSITY, SOUNDING_COMB, Air
 from torchcsi.link.receiver import MeasurementSource, Occasion
 from torchcsi.link.schedule import Schedule
@@ -139,8 +138,7 @@ def _as_csi(scheme: Scheme, found: Any, air: Air) -> Csi:
     if isinstance(found, Csi):
         return found
     num_layers = found.shape[1:-2] if isinstance(found, Tensor) and found.ndim == 4 else ()
-    subbands = count_subbands(scheme.setup.subbands)
-    shape = (air.num_ues, *num_layers, subbands, air.scenario.num_antennas)
+    shape = (air.num_ues, *num_layers, scheme.setup.num_subbands, air.scenario.num_antennas)
     directions = checked_directions(found, shape, f"{type(scheme).__name__}.update")
     layers = directions.to(air.device).reshape(air.num_ues, 1, -1, *shape[-2:])
     require(

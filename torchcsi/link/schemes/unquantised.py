@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchcsi.feedback.building import allowed_ranks
 from torchcsi.feedback.csi import Csi, unquantised_csi
-from torchcsi.feedback.subbands import count_subbands
 from torchcsi.link.scheme import Scheme
 from torchcsi.link.signals import Measurement
 
@@ -39,7 +38,7 @@ class UnquantisedScheme(Scheme):
     def update(self, report: Tensor, lost: Tensor) -> Csi:
         setup = self.setup
         cqi = report[:, 0].real.long()
-        shape = (setup.intervals, -1, count_subbands(setup.subbands), setup.array.num_ports)
+        shape = (setup.intervals, -1, setup.num_subbands, setup.array.num_ports)
         layers = report[:, 1:].unflatten(1, shape)
         rank = layers[:, 0].flatten(2).any(2).sum(1)
         return Csi(layers, rank, cqi, cqi.new_zeros(len(cqi), 0))
