@@ -1,10 +1,13 @@
 """Options from Python and from the command line: types, choices and former names."""
 
+import random
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from problems import plane_waves, rng
 
 import torchcsi as tc
 from torchcsi.commands.main import COMMANDS, parse_flags
@@ -73,3 +76,77 @@ def test_a_renamed_option_answers_to_both_names(monkeypatch, tmp_path, run):
 
 def test_every_former_name_leads_to_a_flag():
     assert set(RENAMED.values()) <= set(field_names(*COMMANDS.values()))
+
+
+SMALL = {"num_subcarriers": 32, "num_antennas": 2, "num_taps": 4, "trials": 3, "slots": 1}
+CODECS = {"array": "1x4x2", "subbands": 4, "bits": 62, "echo_overheads": [], "trials": 4}
+WAVES = plane_waves(4, 2, 8, 48)
+
+
+def sweep(channel="paper", **options):
+    sizes = SMALL if isinstance(channel, str) else {"trials": 3}
+    return tc.sweep(channel, "ls", **sizes | options)
+
+
+def compare_codecs(**options):
+    return tc.compare_codecs(WAVES, "type1", **CODECS | options)
+
+
+@pytest.mark.parametrize(
+    ("call", "options"),
+    [
+        (sweep, {"figures": ["overheads"]}),
+        (sweep, {"metric": "rates"}),
+        (sweep, {"snr": "20"}),
+        (sweep, {"bits": [2.5]}),
+        (sweep, {"restart": "no"}),
+        (sweep, {"processes": "2"}),
+        (compare_codecs, {"user_channel": "csirs"}),
+        (compare_codecs, {"loss": "none"}),
+    ],
+)
+def test_a_call_refuses_its_own_arguments_by_name(call, options):
+    with pytest.raises(tc.InputError, match=f"^{next(iter(options))} must be"):
+        call(**options)
+
+
+@pytest.mark.parametrize(
+    ("call", "name", "options"),
+    [
+        (sweep, "speed", {"speed": 30}),
+        (sweep, "period", {"period": 2}),
+        (sweep, "snr", {"snr": 5, "snrs": [10]}),
+        (sweep, "overhead", {"overhead": 0.5, "overheads": [0.3]}),
+        (sweep, "target", {"target": -10, "snrs": [10]}),
+        (sweep, "bits", {"bits": [4], "metric": "rate", "overheads": [0.5]}),
+        (sweep, "subcarrier_order", {"channel": WAVES, "subcarrier_order": "fft"}),
+        (sweep, "num_subcarriers", {"channel": WAVES, "num_subcarriers": 64}),
+        (compare_codecs, "speeds", {"speeds": [30]}),
+        (compare_codecs, "uplink", {"uplink": WAVES}),
+        (compare_codecs, "sounding_snr", {"sounding_snr": 10}),
+        (compare_codecs, "csi_rs_density", {"csi_rs_density": 0.5, "user_channel": "noisy"}),
+    ],
+)
+def test_an_option_without_effect_warns_at_the_callers_line(call, name, options):
+    with pytest.warns(UserWarning, match="no effect") as caught:
+        assert call(**options).rows()
+    assert [str(x.message).split()[0] for x in caught] == [name]
+    assert caught[0].filename == __file__
+
+
+def test_calls_with_effective_options_neither_warn_nor_touch_a_global_generator():
+    def states():
+        return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
+
+    before = states()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        sweep(snrs=[5, 10], overhead=0.5, doppler_hz=30)
+        sweep(snr=5, target=-3)
+        sweep(metric="rate", snr=5, users=2, overheads=0.5)
+        tc.sweep(WAVES, ["learned", "auto"], snrs=20, trials=1, slots=1)
+        tc.sweep("paper", "gmm", snrs=20, **SMALL)
+        compare_codecs(snr=5, slot_seconds=1e-3)
+        tc.LearnedEstimator(generator=rng())
+        tc.UnrolledSCoSaMP(2)
+    assert states() == before

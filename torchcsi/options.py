@@ -203,8 +203,9 @@ def _in_words(annotation: Any) -> str:
     if origin is Literal:
         return "one of " + ", ".join(map(repr, arguments))
     if origin is tuple:
-        count = "" if arguments[-1] is Ellipsis else f" of {len(arguments)} values"
-        return f"a list{count}, each {_in_words(arguments[0])}"
+        if arguments[-1] is Ellipsis:
+            return f"{_in_words(arguments[0])}, or a list of those"
+        return f"a list of {len(arguments)} values, each {_in_words(arguments[0])}"
     words = {
         bool: "True or False",
         int: "a whole number",

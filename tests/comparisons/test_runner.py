@@ -6,66 +6,21 @@ import fcntl
 import json
 import subprocess
 import sys
-from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
 import torch
+from dice import Dice, run_dice
 from problems import plane_waves, rng
 
 import torchcsi as tc
-from torchcsi.comparisons.runner.compare import compare
-from torchcsi.comparisons.runner.comparison import Comparison
 from torchcsi.comparisons.runner.progress import Progress
 from torchcsi.io import fingerprints
 from torchcsi.io.identity import differences, identity
 from torchcsi.options import RENAMED
 from torchcsi.results.results import Results
-from torchcsi.tensors import seeded
 
 AXES = "batch,slot,antenna,subcarrier"
-
-
-@dataclass
-class Dice(Comparison):
-    """Throws of a die, which one method takes as they are and the other scales."""
-
-    scale: float = 2
-    own: object = None
-    before_block: object = None
-    measured: list = field(default_factory=list)
-
-    command = "dice"
-
-    def first_blocks(self):
-        return [{"plain": 3, "scaled": 3}]
-
-    def draw(self, block, point, device):
-        if self.before_block:
-            self.before_block(block)
-        return block, torch.randint(1, 7, (4,), generator=seeded(block))
-
-    def measure(self, drawn, method, points):
-        block, throws = drawn
-        self.measured.append((block, method))
-        return [{"eyes": (throws * (self.scale if method == "scaled" else 1)).tolist()}]
-
-    def user_code(self):
-        return {} if self.own is None else {"scaled": self.own}
-
-    def record(self, samples):
-        summary = {name: {"eyes": np.mean(x["eyes"])} for name, x in samples[0].items()}
-        return {
-            "description": "Dice",
-            "metrics": {"eyes": {"label": "Eyes", "digits": 1}},
-            "methods": {name: {"label": name, "columns": {"codec": name}} for name in summary},
-            "points": [{"samples": samples[0], "summary": summary}],
-            "coverage": "No intervals.",
-        }
-
-
-def run_dice(dice, folder, settings=None, **more):
-    return compare(dice, {"scale": dice.scale, **(settings or {})}, folder=folder, **more)
 
 
 def stop_at_block_2(block):
@@ -211,14 +166,15 @@ def write_inputs(folder, changed):
     pilots = tc.random_pilots(48, 24, 8, generator=rng(int(changed == "pilots")))
     tc.Design(pilots).save(folder / "design.npz")
     tc.LearnedEstimator(generator=rng(int(changed == "weights"))).save(folder / "weights.npz", {})
-    return channels("tensor", 4), channels("uplink", 5)
+    uplink = plane_waves(4, 2, 8, 96).roll(int(changed == "uplink"), 0)
+    return channels("tensor", 4), uplink
 
 
 def comparison_of(kind, folder, tensor, uplink):
     shared = {"trials": 3, "folder": folder / "out"}
     codecs = {"array": "1x4x2", "subbands": 4, "bits": 62, "echo_overheads": [], **shared}
     if kind == "uplink":
-        return tc.compare_codecs(plane_waves(4, 2, 8, 48), "loop", uplink=uplink, **codecs)
+        return tc.compare_codecs(plane_waves(4, 2, 8, 96), "loop", uplink=uplink, **codecs)
     if kind == "tensor":
         return tc.compare_codecs(tensor, "type1", **codecs)
     channel, method, options = {

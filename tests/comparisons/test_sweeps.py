@@ -13,7 +13,7 @@ from problems import ROOT, SMALL, close, rng
 
 from torchcsi import Design, random_pilots, sweep
 from torchcsi.commands.main import main
-from torchcsi.comparisons.runner.trials import Trials
+from torchcsi.comparisons.trials import Trials
 from torchcsi.estimators.registry import ESTIMATORS
 from torchcsi.metrics.summary import smallest_overhead
 

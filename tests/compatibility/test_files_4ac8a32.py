@@ -104,7 +104,8 @@ def test_an_unfinished_sweep_resumes_to_the_releases_result(sweep, run, tmp_path
     (partial / "block-0-0.json").write_text(json.dumps(block))
     run(command, *SWEEPS[sweep].split(), "--processes", 1, "--out", tmp_path)
     results = tc.Results.load(tmp_path / f"{command}.json")
-    assert results.record["points"][0]["samples"][method]["sgcs"][0] == samples["sgcs"][0]
+    is_kept = results.record["points"][0]["samples"][method]["sgcs"][0] == samples["sgcs"][0]
+    assert is_kept == ("--rank" not in SWEEPS[sweep])  # the CQI has more values now
     rows = {
         (row["method"], row["snr_db"] if command == "nmse" else 0): row for row in results.rows()
     }

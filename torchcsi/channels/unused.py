@@ -61,5 +61,8 @@ def check_model_options(
         "subcarrier_spacing",
         "it is for 3GPP models and files of paths",
     )
+    unused.unless(
+        kinds - {"object", "net"}, "num_subcarriers", "the channels given have their own number"
+    )
     if kinds == {"paper"} and unused.values.get("rho") is not None:
         unused.unless(False, "doppler_hz slot_seconds", "--rho sets the correlation")

@@ -4,7 +4,7 @@ import dataclasses
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.checks import require, warn
@@ -17,6 +17,7 @@ from torchcsi.options import defaults_of, pick
 if TYPE_CHECKING:
     from torchcsi.channels.scenario import Scenario
     from torchcsi.learning.fit import Run
+    from torchcsi.results.results import Results
 
 _MAY_CHANGE_ON_RESUME = (
     *("out", "resume", "device", "quick", "validate_every", "test_trials", "test_snrs"),
@@ -56,6 +57,8 @@ class RunFlags:
 @dataclass(frozen=True, kw_only=True)
 class ChannelFlags(BandOptions, FileOptions, ModelOptions):
     """More"""
+
+    HIDDEN: ClassVar[tuple[str, ...]] = ("uplink_model",)
 
     channels: Path | None = None
     """A file of your own channels."""
@@ -102,6 +105,7 @@ class TrainingFlags(ChannelFlags):
 
     @property
     def unused(self) -> Unused:
+        """The check for flags without effect, which only warns while a run is resumed."""
         return Unused(self, self.resume is not None or (self.out / "last.ckpt").exists())
 
     def training_run(self, trains: str) -> "Run":
@@ -109,6 +113,7 @@ class TrainingFlags(ChannelFlags):
         from torchcsi.io.identity import identity
         from torchcsi.learning.fit import Run
 
+        self.unused.unless(False, "uplink_model", "training draws no uplink")
         settings = {"trains": trains, **vars(self)}
         if Path(self.channel).suffix or "/" in self.channel:  # --channel may name a file too
             settings["the file given as --channel"] = Path(self.channel)
@@ -137,7 +142,7 @@ class TrainingFlags(ChannelFlags):
         return shlex.join(words)
 
 
-def show(results: object, folder: Path) -> None:
-    """Print a comparison's tables. Of a job's several processes, only the first does."""
-    if current_launch().rank == 0:
+def show(results: "Results", folder: Path) -> None:
+    """Print a comparison's tables. Of the processes that shared it, only the first does."""
+    if current_launch().rank == 0 or results.record.get("workers") == 1:
         print(f"{results}\n\nResults are in {folder}")

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from torchcsi.checks import require
 from torchcsi.commands.common import ChannelFlags, RunFlags, show
 from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
-from torchcsi.comparisons.runner.options import Sampling
+from torchcsi.comparisons.options import Sampling
 from torchcsi.options import field_names
 
 

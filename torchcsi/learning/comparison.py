@@ -9,9 +9,9 @@ import torch
 from torchcsi.channels.scenario import Scenario
 from torchcsi.comparisons.estimators.method import EstimatorMethod
 from torchcsi.comparisons.estimators.plan import estimators_plan
+from torchcsi.comparisons.options import Sampling
+from torchcsi.comparisons.plan import Point
 from torchcsi.comparisons.runner.compare import results_of
-from torchcsi.comparisons.runner.options import Sampling
-from torchcsi.comparisons.runner.plan import Point
 from torchcsi.comparisons.runner.run import run_plan
 from torchcsi.comparisons.runner.workers import Workers
 from torchcsi.io.formats.design import Design

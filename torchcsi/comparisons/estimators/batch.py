@@ -9,8 +9,8 @@ from torchcsi.channels.multipath import delayed
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import Channels
 from torchcsi.comparisons.estimators.options import LinkOptions
-from torchcsi.comparisons.runner.plan import Point
-from torchcsi.comparisons.runner.trials import Trials
+from torchcsi.comparisons.plan import Point
+from torchcsi.comparisons.trials import Trials
 from torchcsi.estimators.timing import delay_offset
 from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.overhead import burst_counts, nested_counts, pilot_count

@@ -5,8 +5,8 @@ import math
 from torchcsi.channels.scenario import Scenario
 from torchcsi.checks import MAX_ARRAY_BYTES
 from torchcsi.comparisons.estimators.method import EstimatorMethod
-from torchcsi.comparisons.runner.options import Sampling
-from torchcsi.comparisons.runner.plan import Blocks, metric_specs
+from torchcsi.comparisons.options import Sampling
+from torchcsi.comparisons.plan import Blocks, metric_specs
 
 # Small blocks make an interval narrower for the same trials, and large ones are quicker per trial.
 _AIMED_BLOCKS = 16

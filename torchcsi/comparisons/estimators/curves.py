@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from torchcsi.comparisons.estimators.options import LinkOptions
-from torchcsi.comparisons.runner.plan import Point
+from torchcsi.comparisons.plan import Point
 from torchcsi.io.formats.design import Design
 
 Curves = dict[str, list[Point]]

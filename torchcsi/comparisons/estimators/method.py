@@ -18,8 +18,8 @@ from torchcsi.comparisons.estimators.batch import Batch
 from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
 from torchcsi.comparisons.estimators.oracle import truth_of_change, truth_of_channel
 from torchcsi.comparisons.estimators.scoring import score, scored_slots
-from torchcsi.comparisons.runner.plan import Point
-from torchcsi.comparisons.runner.trials import Trials
+from torchcsi.comparisons.plan import Point
+from torchcsi.comparisons.trials import Trials
 from torchcsi.devices import batch_bytes
 from torchcsi.estimators.auto import RecoveryWarning
 from torchcsi.estimators.base import Estimate, Estimator, combine
@@ -123,6 +123,13 @@ class EstimatorMethod:
     def nested(self) -> bool:
         """Whether the scheme has initial slots, whose pilots Ω⁰ contain the others' pilots Ω."""
         return self.scheme in ("differential", "adaptive")
+
+    def saved_samples(self, samples: Samples, format_version: int) -> Samples | None:
+        """Its samples from a block that was saved in that format, or None if they would differ."""
+        is_bayesian = self.estimator in ("angle-delay", "learned", "auto")
+        # The differential scheme used to drop the response that a user's estimator may return.
+        has_changed = is_bayesian or (self.own is not None and self.nested)
+        return None if has_changed and format_version < 4 else samples
 
     def describe(self) -> Record:
         return {"label": self.label or f"{self.spec.label}, {self.scheme}", "scheme": self.scheme}

@@ -8,7 +8,7 @@ import torch
 
 from torchcsi.channels.source import Channels
 from torchcsi.comparisons.estimators.batch import Batch
-from torchcsi.comparisons.runner.trials import CHANNELS
+from torchcsi.comparisons.trials import CHANNELS
 from torchcsi.estimators.side_information import Paths, Truth
 from torchcsi.tensors import energy, inner
 

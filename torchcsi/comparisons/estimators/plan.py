@@ -20,10 +20,10 @@ from torchcsi.comparisons.estimators.scoring import PerfectKnowledge
 from torchcsi.comparisons.estimators.training_channels import training_channels
 from torchcsi.comparisons.estimators.unused import check_sweep_options
 from torchcsi.comparisons.groups import notes_on_groups
+from torchcsi.comparisons.options import Sampling
+from torchcsi.comparisons.plan import Method, Plan, Point
 from torchcsi.comparisons.runner.compare import compare
-from torchcsi.comparisons.runner.options import Sampling
-from torchcsi.comparisons.runner.plan import Method, Plan, Point
-from torchcsi.comparisons.runner.trials import Draw
+from torchcsi.comparisons.trials import Draw
 from torchcsi.feedback.echo.quantiser import MAX_BITS
 from torchcsi.io.formats.design import Design, fitting_design
 from torchcsi.io.formats.records import Record

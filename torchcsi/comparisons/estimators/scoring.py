@@ -8,8 +8,8 @@ from torch import Tensor
 from torchcsi.channels.source import Channels
 from torchcsi.checks import require
 from torchcsi.comparisons.estimators.options import LinkOptions
-from torchcsi.comparisons.runner.plan import Point
-from torchcsi.comparisons.runner.trials import Trials
+from torchcsi.comparisons.plan import Point
+from torchcsi.comparisons.trials import Trials
 from torchcsi.estimators.prediction import predict_slots
 from torchcsi.feedback.echo.schemes import Acquisition
 from torchcsi.io.formats.records import Record

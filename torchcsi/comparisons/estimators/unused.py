@@ -36,6 +36,7 @@ def check_sweep_options(
     if "net_rate" in options.metrics:
         kinds.add("net")
     check_channel_options(unused, kinds)
+    unused.unless(False, "uplink_model", "it is for torchcsi feedback, which draws an uplink")
 
     _check_methods(unused, options, metric, methods)
     unused.unless(options.ahead, "predict", "it needs --ahead")

@@ -6,7 +6,7 @@ from torchcsi.channels.scenario import Scenario
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.comparisons.feedback.contender import Contender
 from torchcsi.comparisons.feedback.options import FeedbackOptions
-from torchcsi.comparisons.runner.plan import metric_specs
+from torchcsi.comparisons.plan import metric_specs
 from torchcsi.feedback.building import allowed_ranks, has_two_parts
 from torchcsi.feedback.echo.quantiser import MAX_BITS
 from torchcsi.feedback.registry import CODECS

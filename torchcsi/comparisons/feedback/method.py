@@ -8,12 +8,13 @@ from torchcsi.channels.source import Channels
 from torchcsi.comparisons.feedback.contender import Contender
 from torchcsi.comparisons.feedback.options import FeedbackOptions
 from torchcsi.comparisons.feedback.uncounted import ThroughFunction
-from torchcsi.comparisons.runner.plan import Plan, Point
-from torchcsi.comparisons.runner.trials import Trials
+from torchcsi.comparisons.plan import Plan, Point
+from torchcsi.comparisons.trials import Trials
 from torchcsi.feedback.building import allowed_ranks
 from torchcsi.io.formats.records import Record
 from torchcsi.link.air import Air
 from torchcsi.link.receiver import CsiRsMeasurements, MeasurementSource, Occasion
+from torchcsi.link.registry import SCHEMES, UNQUANTISED
 from torchcsi.link.schedule import Schedule
 from torchcsi.link.scheme import Scheme, SchemeSetup
 from torchcsi.link.simulator import LinkResult, simulate
@@ -80,6 +81,23 @@ class SchemeMethod:
             },
             "period": self.period,
         }
+
+    def saved_samples(self, samples: Samples, format_version: int) -> Samples | None:
+        """Its samples from a block that was saved in that format, or None if they would differ."""
+        kind = self.contender.kind
+        if format_version >= 4:
+            return samples
+        # Before format 4 the schemes had simulators of their own, and the CQI had fewer values.
+        has_changed = kind in SCHEMES and (kind != UNQUANTISED or self.options.loss > 0)
+        if has_changed or self.options.rank is not None:
+            return None
+        if format_version == 3:
+            return samples
+        # Format 2 had another encoder for eType II, which also starts the predictive codec, and
+        # another predictor.
+        if kind not in ("type1", UNQUANTISED) or self.predicts:
+            return None
+        return {"sgcs": samples["sgcs"], "net_rate": samples["rate"], "bits": samples["bits"]}
 
     def build(self, plan: Plan) -> Scheme:
         """A new instance of the scheme, for one end of the link."""

@@ -15,21 +15,24 @@ from torchcsi.comparisons.feedback.line_up import Timing, line_up
 from torchcsi.comparisons.feedback.method import SchemeMethod
 from torchcsi.comparisons.feedback.options import SLOT_SECONDS, FeedbackOptions
 from torchcsi.comparisons.feedback.stored_channels import on_used_band, subbands_of
+from torchcsi.comparisons.feedback.unused import check_against_the_channels, check_feedback_options
 from torchcsi.comparisons.groups import notes_on_groups
+from torchcsi.comparisons.options import Sampling
+from torchcsi.comparisons.plan import Blocks, Plan, Point
 from torchcsi.comparisons.runner.compare import compare
-from torchcsi.comparisons.runner.options import Sampling
-from torchcsi.comparisons.runner.plan import Blocks, Plan, Point
 from torchcsi.feedback.quality import WITHOUT_SIONNA, has_link_abstraction
 from torchcsi.feedback.subbands import Subbands, count_subbands
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.scenarios import Channel, names_a_file, scenario_of
 from torchcsi.link.simulator import sounding_elements
-from torchcsi.options import by_name, records_of
+from torchcsi.options import by_name, defaults_of, records_of
 from torchcsi.results.results import Results
+from torchcsi.unused import UnusedOptions
 
 RECORDS = (BandOptions, ModelOptions, FileOptions, FeedbackOptions)
 
 _STREAM = (3, 0, 0)  # keeps the draws apart from those of other commands with the same seed
+_DEFAULTS = defaults_of(*RECORDS) | {"slot_seconds": SLOT_SECONDS}
 _ARRAY = "2x8x2"
 _SUBCARRIERS = 624  # 52 PRBs
 
@@ -56,12 +59,31 @@ def compare_codecs(
         folder: as for `sweep`, and so are `restart`, `processes` and `device`.
         options: the other flags of `torchcsi feedback`, such as `bits=[62, 111]` or `speeds=[3]`.
     """
+    running = {"folder": folder, "restart": restart, "processes": processes, "device": device}
+    return run_feedback(channel, codecs, uplink, options, running)
+
+
+def run_feedback(
+    channel: Channel,
+    codecs: Sequence[Any] | Mapping[str, Any],
+    uplink: Channel | None,
+    options: dict[str, Any],
+    running: dict[str, Any],
+    unused: UnusedOptions | None = None,
+) -> Results:
+    """The work of `compare_codecs`. The command passes its own check for `unused` flags."""
     contenders = [
         Contender(name, name if own is None else own) for name, own in by_name(codecs).items()
     ]
     keywords = {"slot_seconds": SLOT_SECONDS, **options}
     keywords["codecs"] = [contender.name for contender in contenders]
     typed_band, model, layout, given = records_of(RECORDS, keywords)
+    if unused is None:
+        # Of an uplink that is no file, the rules only need to know that there is one.
+        named = uplink if uplink is None or names_a_file(uplink) else "object"
+        values = vars(typed_band) | vars(model) | vars(layout) | vars(given) | {"uplink": named}
+        unused = UnusedOptions(values, _DEFAULTS)
+    check_feedback_options(unused, channel, contenders)
 
     band = typed_band
     if isinstance(channel, str) and not names_a_file(channel):
@@ -85,6 +107,7 @@ def compare_codecs(
     given = fitting.with_rank(given, scenario, contenders)
     given = fitting.with_echo_where_it_fits(given, scenario)
     fitting.check(given, scenario, subbands, contenders)
+    check_against_the_channels(unused, scenario, given)
     plan = _plan(scenario, subbands, contenders, given, band, model)
 
     settings = {"channel": "uma" if scenario.store else channel, "channels": file}
@@ -92,9 +115,8 @@ def compare_codecs(
         settings |= vars(record)
     settings["uplink"] = Path(str(uplink)) if uplink is not None and names_a_file(uplink) else None
     settings["subbands"] = count_subbands(subbands)
-    return compare(
-        plan, settings, folder=folder, restart=restart, processes=processes, device=device
-    )
+    inputs = {"channels": channel, "uplink": uplink}
+    return compare(plan, settings, defaults=_DEFAULTS, inputs=inputs, **running)
 
 
 def _num_groups(options: FeedbackOptions) -> int:

@@ -83,7 +83,7 @@ def compare(
         samples = run_plan(comparison, workers, processes, saved.finished, save)
 
         results = results_of(comparison, samples, settings, workers.device.type)
-        results.record.update(extra or {})
+        results.record.update(extra or {}, workers=workers.size)
         if progress is not None:
             results.save(progress.folder.parent)
             progress.discard()
@@ -113,7 +113,8 @@ def results_of(
 def _request(
     comparison: Comparison, settings: Record, inputs: Mapping[str, object], out: Path | None
 ) -> _Request:
-    found = identity(settings | comparison.identity(), _ONLY_FOR_SHOWING, out)
+    settings = {"command": comparison.command, **settings, **comparison.identity()}
+    found = identity(settings, _ONLY_FOR_SHOWING, out)
     for name, value in inputs.items():
         # A model's name and a file's are among the settings already.
         is_object = not (value is None or isinstance(value, str | Path))

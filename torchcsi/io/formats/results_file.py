@@ -1,7 +1,7 @@
 """The JSON results of a comparison. Older formats are brought up to date as they are read.
 
 Every command writes one kind of record, with these keys:
-    command, description, notes, settings, seed, versions, device: what was run, and on what.
+    command, description, notes, settings, seed, versions, device, workers: what was run, and how.
     metrics: by name, a "label" and the "digits" to show. Where the rows are to be worked out from
         the samples, also its "limits" and the "group" of trials that one sample stands for.
     methods: by name, a "label", the "reference" method of its paired gaps, and optionally the

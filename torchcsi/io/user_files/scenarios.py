@@ -30,7 +30,7 @@ def open_channels(path: Path, layout: FileOptions, band: BandOptions) -> Channel
     )
 
 
-def names_a_file(channel: Channel) -> bool:
+def names_a_file(channel: object) -> bool:
     """Whether `channel` is a path, which a model's name is not."""
     if isinstance(channel, str):
         return bool(Path(channel).suffix) or "/" in channel

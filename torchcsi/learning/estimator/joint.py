@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcsi.comparisons.estimators.method import EstimatorMethod, Setup
 from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
-from torchcsi.comparisons.runner.plan import Point
+from torchcsi.comparisons.plan import Point
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.feedback.echo.overhead import pilot_count
 from torchcsi.io.formats.design import Design

@@ -7,7 +7,7 @@ import torch
 
 from torchcsi.comparisons.estimators.method import EstimatorMethod, Setup
 from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
-from torchcsi.comparisons.runner.plan import Point
+from torchcsi.comparisons.plan import Point
 from torchcsi.io.formats.design import Design
 from torchcsi.learning.comparison import DRAWS, compare_designs
 from torchcsi.learning.pilots.task import Batch, Nested, Task

@@ -1,16 +1,13 @@
 """What it takes to resume the sweeps that older releases left unfinished (formats 1 and 2)."""
 
-import re
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchcsi.metrics.summary import Samples
-
 if TYPE_CHECKING:
-    from torchcsi.comparisons.runner.plan import Plan
+    from torchcsi.comparisons.plan import Plan
 
 
 def has_the_same_channels(plan: "Plan", point: int, format_version: int) -> bool:
@@ -25,14 +22,6 @@ def has_the_same_channels(plan: "Plan", point: int, format_version: int) -> bool
     source = scenario.at_speed(plan.points[point].speed).source
     drives = getattr(source, "all_outdoors", False)
     return not (drives and getattr(source, "model", "") in ("uma", "umi"))  # some were indoors
-
-
-def samples_before_format_3(command: str, method: str, samples: Samples) -> Samples | None:
-    if command == "feedback":
-        if not re.fullmatch("(type1|unquantised)/.*/0", method):
-            return None
-        return {"sgcs": samples["sgcs"], "net_rate": samples["rate"], "bits": samples["bits"]}
-    return None if method.partition("@")[0] in ("angle-delay", "learned", "auto") else samples
 
 
 def with_draws_of_format_1(plan: "Plan", trials: int) -> "Plan":

@@ -14,10 +14,10 @@ from torch import Tensor
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import TensorStore
 from torchcsi.checks import MAX_TRIALS, require, require_range
-from torchcsi.comparisons.runner import released_work
+from torchcsi.comparisons import released_work
+from torchcsi.comparisons.options import Sampling
 from torchcsi.comparisons.runner.comparison import Comparison
-from torchcsi.comparisons.runner.options import Sampling
-from torchcsi.comparisons.runner.trials import Draw, Trials
+from torchcsi.comparisons.trials import Draw, Trials
 from torchcsi.feedback.subbands import Subbands, subband_widths
 from torchcsi.io.formats.records import Record, plain
 from torchcsi.io.formats.results_file import describe_metrics, usual_cdfs
@@ -290,8 +290,6 @@ class Plan(Comparison):
             kept: Samples | None = saved
             if method is not None and hasattr(method, "saved_samples"):
                 kept = method.saved_samples(saved, format_version)
-            elif format_version < 3:
-                kept = released_work.samples_before_format_3(self.command, name, saved)
             if kept is not None:
                 usable[name] = kept
         return usable

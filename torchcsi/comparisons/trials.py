@@ -15,7 +15,7 @@ from torchcsi.metrics.summary import Samples, sample_key
 from torchcsi.tensors import seeded
 
 if TYPE_CHECKING:
-    from torchcsi.comparisons.runner.plan import Plan, Point
+    from torchcsi.comparisons.plan import Plan, Point
 
 Value = TypeVar("Value")
 
