@@ -7,16 +7,16 @@ import numpy as np
 from scipy.special import stdtr
 
 from torchcsi.feedback.predictive.range_coder import PRECISION
-from torchcsi.feedback.predictive.tables import CLASSES, COUNTS, MOST, SHIFTS
+from torchcsi.feedback.predictive.tables import CLASSES, COUNTS, MOST_SHIFT, MOST_VALUE
 
 FREEDOM = 6.0  # of Student's t: variances are estimates, so values have heavy tails
 DEAD_ZONE = 0.18  # in steps, by which choosing for rate widens the zero
 
-edges = np.arange(-MOST, MOST + 2) - 0.5
+edges = np.arange(-MOST_VALUE, MOST_VALUE + 2) - 0.5
 edges += np.sign(edges) * DEAD_ZONE / np.ceil(abs(edges))
 distributions = {
     "values": np.diff(stdtr(FREEDOM, edges / 2.0 ** (CLASSES[:, None] / 8))),
-    "shift": 1 / (1 + (np.arange(-SHIFTS, SHIFTS + 1) / 1.5) ** 2) ** 1.5,
+    "shift": 1 / (1 + (np.arange(-MOST_SHIFT, MOST_SHIFT + 1) / 1.5) ** 2) ** 1.5,
     "mode": np.array([1.0, 2, 3, 3, 3]),
 }
 for name, weights in distributions.items():

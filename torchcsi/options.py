@@ -18,7 +18,11 @@ from torchcsi.checks import InputError, require
 
 Options = TypeVar("Options")
 
-RENAMED: dict[str, str] = {}
+RENAMED: dict[str, str] = {
+    "blocks": "prbs",
+    "first_block": "first_prb",
+    "precoders_a_subband": "precoders_per_subband",
+}
 """The present name of each option that a release knew by another. Both names keep working."""
 
 # Python may give these as objects, such as an AntennaArray. The code that reads them checks them.

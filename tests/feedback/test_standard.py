@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from problems import close, normal, plane_waves
 
 import torchcsi as tc
+from torchcsi.feedback.codebooks.type1 import codewords
 from torchcsi.feedback.directions import user_layers
 from torchcsi.feedback.quality import EFFICIENCIES, layer_sinr
 from torchcsi.sensing.reference_signals import csi_rs, resource_ports
@@ -43,6 +44,43 @@ def test_type1_sends_even_subbands_before_odd_ones():
     layers = [[np.r_[a, phi * a], np.r_[other, -phi * other]] for phi in (1j, 1, 1j)]
     config = tc.ReportConfig("type1", "2x4x2", 3, ranks=(1, 2))
     check(config, "1 1001", "0101 010 10 1 1 0", np.transpose(layers, (0, 2, 1)) / 32**0.5)
+
+
+@pytest.mark.parametrize("rank", [2, 3, 4])
+@pytest.mark.parametrize("panel", [(2, 1), (4, 1), (2, 2), (3, 2), (6, 1), (4, 2), (8, 1), (4, 4)])
+def test_the_layers_of_every_type1_codeword_are_orthonormal(panel, rank):
+    words = codewords(tc.AntennaArray(panel[1], panel[0], 2), rank)
+    assert abs(words.conj() @ words.swapaxes(-1, -2) - np.eye(rank)).max() < 1e-9
+
+
+def test_type1_at_rank_4_has_the_standards_columns():
+    a, other = beam(3, 0, 4, 1), beam(3 + 8, 0, 4, 1)  # i13 = 1 is two beams on
+    columns = [np.r_[x, sign * 1j * x] for sign in (1, -1) for x in (a, other)]
+    config = tc.ReportConfig("type1", "1x4x2", 1, ranks=(4,))
+    check(config, "0001", "0011 01 1", np.transpose(columns)[None] / 32**0.5)
+
+    u, theta = beam(5, 2, 2, 2), np.exp(3j * np.pi / 4)  # 16 ports use the beams of half the panel
+    halves = [np.r_[u, theta * u], np.r_[u, -theta * u]]
+    columns = [np.r_[x, sign * 1j * x] for sign in (1, -1) for x in halves]
+    config = tc.ReportConfig("type1", "2x4x2", 1, ranks=(4,))
+    check(config, "0001", "101 010 11 1", np.transpose(columns)[None] / 8)
+
+
+@given(st.integers(1, 4), st.integers(5, 37))
+def test_etype2_sends_its_coefficients_in_the_standards_order_of_priority(rank, subbands):
+    config = tc.ReportConfig("etype2", "2x4x2", subbands, 6, (rank,))
+    (pmi,) = config.search(normal(1, 1, rank, subbands, 16, seed=subbands).numpy())
+    # The delays go 0, N3 - 1, 1, N3 - 2 and so on; within one, the beams; within one, the layers.
+    delay_order = [x for k in range(subbands) for x in (k, subbands - 1 - k)][:subbands]
+    places = sorted(
+        np.ndindex(pmi.bitmap.shape),
+        key=lambda x: (delay_order.index(pmi.delays[x[0], x[2]]), x[3], x[0]),
+    )
+    sent = [x for x in places if pmi.bitmap[x] and (x[2], x[3]) != (0, pmi.strongest[x[0]])]
+    fields = config.format.fields(pmi)
+    assert fields["i17"] == [pmi.bitmap[x] for x in places]
+    assert fields["i24"] == [pmi.k2[x] for x in sent]
+    assert fields["i25"] == [pmi.c[x] for x in sent]
 
 
 def test_etype2_at_rank_2_interleaves_the_layers_by_priority():
@@ -146,7 +184,7 @@ def test_csi_rs_has_the_standards_covers_and_port_maps():
 )
 def test_what_the_encoder_sends_is_a_valid_report_of_its_precoder(codec, rank, subbands, array):
     family, _, number = codec.rpartition("-") if codec != "type1" else (codec, "", 0)
-    more = {"intervals": 4} if family == "doppler" else {"window": 4}
+    more = {"doppler": {"intervals": 4}, "port-selection": {"window": 4}}.get(family, {})
     encoder, decoder = (
         end(codec, array, subbands, rank=rank, **more) for end in (tc.Encoder, tc.Decoder)
     )

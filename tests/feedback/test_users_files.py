@@ -217,7 +217,8 @@ def test_prediction_holds_the_last_slot_where_nothing_does_better():
 
 
 def test_the_codecs_tables_are_the_released_ones():
-    assert sum(map(sum, tables.VALUES)) == 45634027520 and sum(tables.SHIFT) == 419430400
+    assert sum(map(sum, tables.VALUES.cumulative)) == 45634027520
+    assert sum(tables.SHIFT.cumulative) == 419430400
 
 
 def test_misuse_from_python_is_named():

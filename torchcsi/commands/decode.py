@@ -2,28 +2,33 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 from tyro.conf import Positional
 
-from torchcsi.checks import require
+from torchcsi.checks import require, whole_number
 from torchcsi.commands.unused import Unused
-from torchcsi.feedback.options import ReportOptions
+from torchcsi.feedback.options import UciOptions
 from torchcsi.options import field_names
 
 if TYPE_CHECKING:
     from torchcsi.feedback.codebooks.config import ReportConfig
+    from torchcsi.jobs.coding.logs import Log
+
+_NEEDS = "a report from another stack needs"
 
 
 @dataclass(frozen=True, kw_only=True)
-class DecodeFlags(ReportOptions):
-    """Turn reports back into precoders, those of torchcsi encode or of any 5G stack."""
+class DecodeFlags(UciOptions):
+    """Turn CSI reports back into precoders, those of torchcsi encode or of any 5G stack."""
 
     EVERYDAY: ClassVar[tuple[str, ...]] = (
         "input",
         "out",
         "part1",
         "part2",
+        "payload",
+        "notation",
         "codec",
         "array",
         "subbands",
@@ -31,82 +36,131 @@ class DecodeFlags(ReportOptions):
     )
     EXAMPLES: ClassVar[tuple[str, ...]] = (
         "reports.npz --out w.npz",
-        "--part1 01001 --part2 0101011 --codec type1 --array 1x4x2 --subbands 1 --rank 1,2",
+        "--part1 01001 --part2 010111 --codec type1 --array 1x4x2 --subbands 1 --rank 1,2",
+        "--payload d780 --notation hex --array 1x2x2 --rank 1,2,3,4",
     )
 
     input: Positional[Path | None] = None
-    """The output of torchcsi encode, or any file with the arrays part1 and part2."""
+    """The output of torchcsi encode, a text file with a report per line, or a file with the arrays
+    part1 and part2, or payload."""
     out: Path | None = None
-    """An .npz file; precoder is [batch, slot, subband, port, layer]."""
+    """An .npz file; its precoder is [UE, slot, subband, port, layer]."""
     part1: str | None = None
-    """In place of a file, one report's part 1 as zeros and ones."""
+    """In place of a file: part 1 of one report on PUSCH."""
     part2: str = ""
-    """And its part 2."""
+    """That report's part 2. It may be padded with zeros, and may lack its group 2."""
+    payload: str | None = None
+    """In place of a file: one wideband Type I report on PUCCH, which has only one part."""
+    notation: Literal["bits", "hex", "number"] = "bits"
+    """How reports are written: zeros and ones, bytes in hexadecimal, or a modem's number, whose
+    least significant bit is sent first."""
     codec: str | None = None
-    """For reports from elsewhere: type1, or etype2, doppler or port-selection with its
-    combination, as in etype2-4."""
+    """For reports from another stack: type1, or etype2, doppler or port-selection with its
+    parameter combination, as in etype2-4."""
     array: str | None = None
-    """And the panel, such as 2x8x2."""
-    blocks: int | None = None
-    """With --subband-size: the resource blocks of the bandwidth part."""
+    """For reports from another stack: the panel, such as 2x8x2."""
+    prbs: int | None = None
+    """With --subband-size: the PRBs of the bandwidth part."""
     intervals: int = 1
     """N4 of the Doppler codebook."""
+    device: str = "cpu"
+    """Where a codec written in PyTorch runs: cpu, cuda, cuda:N or auto."""
 
     def run(self) -> None:
+        from torchcsi.devices import choose_device
         from torchcsi.io.containers.arrays import ArrayFile
-        from torchcsi.jobs.coding import decode_file, decode_foreign
+        from torchcsi.jobs.coding import logs
+        from torchcsi.jobs.coding.decoding import decode_file
+        from torchcsi.jobs.coding.output import require_output
 
-        require((self.input is None) != (self.part1 is None), "pass a file, or --part1 and --part2")
+        sources = [x for x in (self.input, self.part1, self.payload) if x is not None]
+        require(len(sources) == 1, "pass one of a file, --part1 and --part2, or --payload")
+        unused = Unused(self)
+        unused.unless(self.part1 is not None, "part2", "it goes with --part1")
+        if self.out is not None:
+            require_output(self.out, self.input)
         if self.input is None:
-            decode_foreign(self._config(), self.part1, self.part2, self.out)
+            self._decode_log(logs.log_of_text(str(sources[0]), self.part2, self.notation))
             return
+
         require(self.out, "name the output with --out")
         assert self.out is not None
-        require(
-            self.out.resolve() != self.input.resolve(),
-            f"--out would overwrite the input {self.out}",
-        )
-        file = ArrayFile(self.input)
-        if "part1" in file and "settings" not in file:
-            decode_foreign(self._config(), file["part1"].read(), file["part2"].read(), self.out)
+        if self.input.suffix.lower() in logs.TEXT_SUFFIXES:
+            self._decode_log(logs.log_of_text_file(self.input, self.notation))
             return
-        others = set(field_names(self)) - {"input", "out"}
-        Unused(self).unless(False, others, "the output of torchcsi encode has its own settings")
-        decode_file(file, self.out)
+        file = ArrayFile(self.input)
+        if "settings" not in file:
+            self._decode_log(logs.log_of_arrays(file, self.notation))
+            return
+        others = set(field_names(self)) - {"input", "out", "weights", "device"}
+        unused.unless(False, others, "the output of torchcsi encode has its own settings")
+        decode_file(file, self.out, self.weights, choose_device(self.device))
 
-    def _config(self) -> "ReportConfig":
+    def _decode_log(self, log: "Log") -> None:
+        from torchcsi.jobs.coding.foreign import decode_foreign
+
+        has_part2 = any(report.part2 is not None for report in log.reports)
+        on_pucch = self.pucch or self.payload is not None
+        require(not (on_pucch and has_part2), "a report on PUCCH has no part 2; leave out --pucch")
+        decode_foreign(self._config(on_pucch), log, self.out)
+
+    def _config(self, on_pucch: bool) -> "ReportConfig":
+        """The configuration that the flags describe."""
         from torchcsi.channels.array import as_array
         from torchcsi.feedback.building import MOST_BITS, allowed_ranks, spec_of
         from torchcsi.feedback.codebooks.choice import best_config
-        from torchcsi.feedback.subbands import BandwidthPart
 
-        needs = "a report from elsewhere needs"
-        require(self.codec and self.array and self.rank, f"{needs} --codec, --array and --rank")
-        spec, array = spec_of(self.codec), as_array(str(self.array))
+        codec = self.codec or ("type1" if on_pucch else None)
+        require(codec, f"{_NEEDS} --codec, or --pucch if it is a wideband report in one part")
+        require(self.array and self.rank, f"{_NEEDS} --array, and --rank with the allowed ranks")
+        spec = spec_of(codec)
         assert spec is not None
         require(
-            spec.combination or spec.codebook == "type1",
-            f"{needs} type1, or a combination as in etype2-4",
+            codec == "type1" or spec.combination,
+            f"{_NEEDS} --codec type1, or a parameter combination as in --codec etype2-4",
         )
-        if self.subband_size is None or self.blocks is None:
-            require(self.subbands, f"{needs} --subbands, or --subband-size and --blocks")
-            subbands = int(self.subbands or 0)
-            with_cqi = -(-subbands // self.precoders_a_subband)
-        else:
-            part = BandwidthPart(
-                self.blocks, self.subband_size, self.first_block, self.precoders_a_subband
-            )
-            subbands, with_cqi = self.subbands or len(part.precoder_widths), len(part.cqi_widths)
+        wideband_pmi = on_pucch or self.wideband_pmi
+        require(codec == "type1" or not wideband_pmi, "a wideband PMI needs --codec type1")
+        require(
+            not (on_pucch and self.subband_cqi),
+            "the one-part report on PUCCH has only a wideband CQI; leave out --subband-cqi",
+        )
+        Unused(self).unless(False, "weights device", "it is for the output of torchcsi encode")
+
+        precoders = 1
+        cqi_subbands = 0
+        if self.subband_cqi or not wideband_pmi:
+            precoders, cqi_subbands = self._count_subbands()
+        array = as_array(str(self.array))
         return best_config(
             str(spec.codebook),
             spec.combination,
             MOST_BITS,
-            self.rank == "auto",
+            trim_ranks=self.rank == "auto",
             array=array,
-            subbands=subbands,
+            subbands=1 if wideband_pmi else precoders,
             ranks=allowed_ranks(self.rank, array.num_ports),
-            precoders_a_subband=self.precoders_a_subband,
+            precoders_per_subband=self.precoders_per_subband,
             intervals=self.intervals,
             window=self.window,
-            cqi_subbands=with_cqi if self.subband_cqi else 0,
+            cqi_subbands=cqi_subbands if self.subband_cqi else 0,
+            cqi_table=self.cqi_table,
         )
+
+    def _count_subbands(self) -> tuple[int, int]:
+        """The number of precoders, and that of the subbands which can have a CQI."""
+        from torchcsi.feedback.subbands import BandwidthPart
+
+        if self.subband_size is None or self.prbs is None:
+            require(self.subbands is not None, f"{_NEEDS} --subbands, or --subband-size and --prbs")
+            precoders = whole_number("--subbands", self.subbands, 1)
+            per_subband = whole_number("--precoders-per-subband", self.precoders_per_subband, 1, 2)
+            return precoders, -(-precoders // per_subband)
+        part = BandwidthPart(
+            prbs=self.prbs,
+            subband_size=self.subband_size,
+            first_prb=self.first_prb,
+            precoders_per_subband=self.precoders_per_subband,
+        )
+        precoders = len(part.precoder_widths) if self.subbands is None else self.subbands
+        return precoders, len(part.cqi_widths)

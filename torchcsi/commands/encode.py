@@ -1,5 +1,6 @@
 """`torchcsi encode`."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -9,14 +10,15 @@ from tyro.conf import Positional
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.checks import require
 from torchcsi.commands.unused import Unused, file_kind
-from torchcsi.feedback.options import ReportOptions
+from torchcsi.feedback.options import UciOptions
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.options import pick
+from torchcsi.unused import NoEffectWarning
 
 
 @dataclass(frozen=True, kw_only=True)
-class EncodeFlags(ReportOptions, BandOptions, FileOptions):
-    """Turn a user's channels into reports of so many bits."""
+class EncodeFlags(UciOptions, BandOptions, FileOptions):
+    """Turn the channels in a file into CSI reports."""
 
     EVERYDAY: ClassVar[tuple[str, ...]] = (
         "input",
@@ -35,38 +37,56 @@ class EncodeFlags(ReportOptions, BandOptions, FileOptions):
     )
 
     input: Positional[Path]
-    """The channels as the user sees them, in any form that --channels reads."""
+    """The channels as the UEs see them, in any form that --channels reads."""
     out: Path
-    """An .npz file with bits, or with --rank part1 and part2; each is [batch, slot, bit]."""
+    """An .npz file with the array bits, or part1 and part2; each is [UE, slot, bit]."""
     codec: str = "predictive"
     """predictive, type1, etype2, doppler or port-selection; etype2-3 fixes a combination."""
     bits: int | None = None
-    """The most that the precoder may take: what the codec fixes, or 111 a layer."""
+    """The most bits that the PMI may take; by default what the codec fixes, or 111 per layer."""
     ahead: int = 0
     """Describe the channel so many slots on, as predicted from the past ones."""
     intervals: int = 1
     """The Doppler codebook describes so many slots from that one on: 1, 2, 4 or 8."""
     refresh: int | None = None
-    """The predictive codec starts afresh every so many slots."""
+    """A codec with memory starts afresh every so many slots."""
     snr: float = 20.0
-    """With --rank: in dB at each user's mean power, from which rank and CQI are chosen."""
+    """With --rank: the SNR in dB at each UE's mean power so far, for choosing RI and CQI."""
     user_antennas: int = 1
-    """So many consecutive channels are one user's and share a report, as on an axis receive."""
+    """So many consecutive channels are one UE's and share a report, as on an axis receive."""
+    device: str = "cpu"
+    """Where a codec written in PyTorch runs: cpu, cuda, cuda:N or auto."""
 
     def run(self) -> None:
+        from torchcsi.devices import choose_device
+        from torchcsi.feedback.building import has_two_parts
         from torchcsi.io.user_files.scenarios import open_channels, scenario_of
-        from torchcsi.jobs.coding import FileEncoder
+        from torchcsi.jobs.coding.encoding import FileEncoder
 
-        unused, flags = Unused(self), vars(self)
+        unused = Unused(self)
         unused.for_channels({file_kind(self)})
         unused.unless(False, "num_taps", "a report is made from the whole band")
         unused.unless(self.codec.startswith("port"), "window", "it is for --codec port-selection")
-        layout, band = pick(FileOptions, flags), pick(BandOptions, flags)
+        has_cqi = has_two_parts(self.codec, self.rank)
+        unused.unless(has_cqi, "snr cqi_table", "it is for the CQI, which needs --rank")
+
+        layout = pick(FileOptions, vars(self))
+        band = pick(BandOptions, vars(self))
         file = open_channels(self.input, layout, band)
         require(self.array or file.array, "name the panel with --array, as in --array 2x8x2")
         scenario = scenario_of(file, band, ModelOptions(user_antennas=self.user_antennas), layout)
-        codec = {name: flags[name] for name in ("codec", "bits", "ahead", "refresh", "intervals")}
-        job = FileEncoder(scenario, pick(ReportOptions, flags), **codec)
-        unused.unless(job.example.has_memory, "refresh", "it is for --codec predictive")
-        unused.unless(job.example.part1_bits, "snr", "it is for the CQI, which needs --rank")
-        job.write(self.out, self.snr)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NoEffectWarning)  # the command refuses such a flag
+            job = FileEncoder(
+                scenario,
+                pick(UciOptions, vars(self)),
+                codec=self.codec,
+                bits=self.bits,
+                ahead=self.ahead,
+                intervals=self.intervals,
+                refresh=self.refresh,
+            )
+        unused.unless(
+            job.example.has_memory, "refresh", "it is for a codec with memory, such as predictive"
+        )
+        job.write(self.out, self.snr, choose_device(self.device))

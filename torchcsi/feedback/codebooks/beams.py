@@ -29,13 +29,19 @@ def codebook_panel(array: AntennaArray, least_ports: int = 2) -> AntennaArray:
 
 def oversampling(panel: AntennaArray) -> tuple[int, int]:
     """O1 and O2."""
-    return 4 if panel.columns > 1 else 1, 4 if panel.rows > 1 else 1
+    across = 4 if panel.columns > 1 else 1
+    up = 4 if panel.rows > 1 else 1
+    return across, up
 
 
 def fine_beams(columns: int, rows: int, factors: tuple[int, int]) -> np.ndarray:
-    """[O1·N1, O2·N2, N1·N2 elements]: beam (m1, m2), of unit norm."""
-    across, up = factors[0] * columns, factors[1] * rows
-    m1, m2, column, row = np.ix_(*map(range, (across, up, columns, rows)))
+    """The oversampled DFT beams [O1·N1, O2·N2, N1·N2 elements], of unit norm.
+
+    Beam (m1, m2) has the entries exp(j2π·(m1·column/(O1·N1) + m2·row/(O2·N2))).
+    """
+    across = factors[0] * columns
+    up = factors[1] * rows
+    m1, m2, column, row = np.ix_(range(across), range(up), range(columns), range(rows))
     beams = np.exp(2j * np.pi * (m1 * column / across + m2 * row / up))
     return beams.reshape(across, up, -1) / (columns * rows) ** 0.5
 

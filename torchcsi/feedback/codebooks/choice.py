@@ -25,19 +25,21 @@ def best_config(
 ) -> ReportConfig:
     """The `combination`, or the best that the standard allows, with a part 2 of at most `bits`.
 
-    With `trim_ranks`, a combination that was asked for gives up the ranks that it does not have.
+    With `trim_ranks`, ranks 3 and 4 are given up if the standard bars them. The `settings` are
+    the other arguments of `ReportConfig`.
     """
-    allowed, refusal = [], None
-    for number in _BY_MERIT[codebook] if combination is None else (combination,):
+    numbers = _BY_MERIT[codebook] if combination is None else (combination,)
+    allowed = []
+    refusals = []
+    for number in numbers:
         try:
             allowed.append(ReportConfig(codebook, combination=number, **settings))
         except InputError as error:
-            refusal = error
+            refusals.append(error)
     if not allowed:
-        assert refusal is not None
-        if not trim_ranks or max(settings["ranks"]) <= 2:
-            raise refusal
-        return best_config(codebook, combination, bits, **{**settings, "ranks": (1, 2)})
-    least = min(config.most_bits for config in allowed)
-    require(least <= bits, f"{LABELS[codebook]} needs at least {least} bits, more than {bits}")
+        if trim_ranks and max(settings["ranks"]) > 2:
+            return best_config(codebook, combination, bits, **{**settings, "ranks": (1, 2)})
+        raise refusals[-1]
+    fewest = min(config.most_bits for config in allowed)
+    require(fewest <= bits, f"{LABELS[codebook]} needs at least {fewest} bits, more than {bits}")
     return next(config for config in allowed if config.most_bits <= bits)

@@ -1,22 +1,77 @@
-"""An encoder for the enhanced Type II family, which the standard leaves open.
+"""An encoder for the enhanced Type II family. The standard fixes only the decoder.
 
-It seeks the highest SGCS over the layers. Each subband's phase and gain are free, so it alternates
-between a step up the SGCS and a projection on the delays, shifts and coefficients that a report can
-hold. It does so from several beam rotations and starting phases, and at last with quantised values.
+It seeks the highest SGCS over the layers, by projected gradient ascent:
 
-Arrays are [B users, C candidates, v layers, 2L beams, N4·N3], over the intervals and subbands or
-over the Doppler shifts and delays.
+1. For each of the best few beam rotations, keep the L beams that hold most of the target.
+2. Each subband's phase is free, and decides how few delays the target needs. Start from several
+   choices of those phases.
+3. Alternate between a projection on the delays, shifts and coefficients that a report can hold,
+   and a step up the SGCS. Each layer goes on from its own best start.
+4. Do the same with quantised coefficients, and report the best round of the best rotation.
+
+Arrays are [B UEs, C candidates, v layers, 2L beams, N4·N3]. The last axis is over the intervals and
+subbands, or in a `spectrum` over the Doppler shifts and delays.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from torchcsi.feedback.codebooks.type2 import FREE_DELAYS, TypeII, TypeIIPmi, amplitudes
+from torchcsi.feedback.codebooks.type2 import (
+    FREE_DELAYS,
+    PHASES,
+    STRONGEST_K1,
+    STRONGEST_K2,
+    TypeII,
+    TypeIIPmi,
+    amplitudes,
+)
 
-# More candidates and rounds search further and take longer.
-_ROTATIONS, _REFERENCE_BEAMS, _FIRST_ROUNDS, _LATER_ROUNDS = 4, 3, 3, 3
-_HEADROOMS = (1.0, 0.85, 1.0, 0.85)  # the reference's amplitude over the strongest coefficient's
+
+class Type2Tuning(NamedTuple):
+    """Chosen for SGCS and speed, without a search. More of each goes further and takes longer.
+
+    Attributes:
+        rotations: of the beams, that are tried.
+        reference_beams: so many starts take their phases from one of the strongest beams.
+        first_rounds: for all the starts.
+        later_rounds: for each layer's best start.
+        headrooms: one per quantised round: the amplitude that is sent as the strongest, over the
+            strongest coefficient's real one.
+        k2_bias: in steps. It makes rounding on k2's logarithmic scale lean towards the smaller one.
+    """
+
+    rotations: int = 4
+    reference_beams: int = 3
+    first_rounds: int = 3
+    later_rounds: int = 3
+    headrooms: tuple[float, ...] = (1.0, 0.85, 1.0, 0.85)
+    k2_bias: float = 0.02
+
+
+TUNING = Type2Tuning()
+
+
+class _Beams(NamedTuple):
+    """Each candidate's rotation [B, C] and beams [B, C, L], and the target in those beams."""
+
+    rotation: np.ndarray
+    indices: np.ndarray
+    target: np.ndarray
+
+
+class _Delays(NamedTuple):
+    """The delays that a report holds, counted from each layer's strongest.
+
+    Attributes:
+        chosen: [B, C, v, N3], a mask.
+        window_start: [B, C].
+        lead: [B, C, v], how far the strongest lies after the delay that is reported as zero.
+    """
+
+    chosen: np.ndarray
+    window_start: np.ndarray
+    lead: np.ndarray
 
 
 class _Support(NamedTuple):
@@ -26,7 +81,9 @@ class _Support(NamedTuple):
         strongest: [B, C, v], a flat place in [2L, N4·N3].
         origin: [B, C, v], the delay that is reported as zero.
         window_start: [B, C].
-        shifts: [B, C, v, N4], a mask; `delays` [B, C, v, N3] and `sent` are masks too.
+        shifts: [B, C, v, N4], a mask.
+        delays: [B, C, v, N3], a mask.
+        sent: a mask of the coefficients.
     """
 
     strongest: np.ndarray
@@ -37,47 +94,259 @@ class _Support(NamedTuple):
     sent: np.ndarray
 
 
+class _Quantised(NamedTuple):
+    """A spectrum as the gNB gets it up to a factor, with its k1 [B, C, v, 2], k2 and phases."""
+
+    support: _Support
+    spectrum: np.ndarray
+    k1: np.ndarray
+    k2: np.ndarray
+    phase: np.ndarray
+
+    def of_candidate(self, user: int, candidate: int) -> "_Quantised":
+        """Without the first two axes."""
+        support = _Support(*(field[user, candidate] for field in self.support))
+        return _Quantised(support, *(field[user, candidate] for field in self[1:]))
+
+
 def search(codebook: TypeII, target: np.ndarray) -> list[TypeIIPmi]:
-    """The indices for `target` [B, N4, v, N3, ports], whose vectors have unit norm."""
+    """Each UE's PMI for `target` [B, N4, v, N3, ports], whose vectors have unit norm."""
     users, intervals, rank, subbands, _ = target.shape
     dft = np.kron(_dft(intervals), _dft(subbands))
-    analysis, synthesis = dft / len(dft), dft.conj()
-    rotations, beams, wanted = _in_beams(codebook, target)
+    to_spectrum = dft / len(dft)
+    from_spectrum = dft.conj()
+    beams = _best_beams(codebook, target)
+    num_rotations = beams.rotation.shape[1]
 
-    def fitted(aim: np.ndarray, wanted: np.ndarray, rounds: int) -> tuple[np.ndarray, np.ndarray]:
+    def ascend(aim: np.ndarray, wanted: np.ndarray, rounds: int) -> tuple[np.ndarray, np.ndarray]:
         for _ in range(rounds):
-            spectrum = _times(aim, analysis)
-            aim, score = _step(
-                _times(spectrum * _support(codebook, spectrum).sent, synthesis), wanted
-            )
-        return aim, score
+            spectrum = _times(aim, to_spectrum)
+            projected = _times(spectrum * _support(codebook, spectrum).sent, from_spectrum)
+            aim, sgcs = _gradient_step(projected, wanted)
+        return aim, sgcs
 
-    starts = _starts(wanted, intervals)
-    aim, score = fitted(
-        starts, np.tile(wanted, (1, starts.shape[1] // len(beams[0]), 1, 1, 1)), _FIRST_ROUNDS
-    )
+    starts = _starts(beams.target, intervals)
+    wanted = np.tile(beams.target, (1, len(starts), 1, 1, 1))
+    aim, sgcs = ascend(np.concatenate(starts, 1), wanted, TUNING.first_rounds)
+
     # The layers share only the beams, so each one goes on from its own best start.
-    best = score.reshape(users, -1, len(beams[0]), rank).argmax(1)[:, None, ..., None, None]
-    aim = np.take_along_axis(aim.reshape(users, -1, *wanted.shape[1:]), best, 1)[:, 0]
-    aim, _ = fitted(aim, wanted, _LATER_ROUNDS)
+    best_start = sgcs.reshape(users, len(starts), num_rotations, rank).argmax(1)
+    by_start = aim.reshape(users, len(starts), *beams.target.shape[1:])
+    aim = np.take_along_axis(by_start, best_start[:, None, ..., None, None], 1)[:, 0]
+    aim, _ = ascend(aim, beams.target, TUNING.later_rounds)
 
-    rounds, scores = [], []
-    for headroom in _HEADROOMS:
-        spectrum = _times(aim, analysis)
-        support = _support(codebook, spectrum)
-        rounded, *indices = _quantised(spectrum, support, headroom)
-        aim, score = _step(_times(rounded, synthesis), wanted)
-        rounds.append((support, rounded, *indices))
-        scores.append(score.sum(2))
-    found = []
-    for user, choice in enumerate(np.concatenate(scores, 1).argmax(1)):
-        turn, candidate = divmod(choice, len(beams[0]))
-        (support, *values), at = rounds[turn], (user, candidate)
-        own = _Support(*(x[at] for x in support))
-        found.append(
-            _indices(int(rotations[at]), beams[at].tolist(), own, *(x[at] for x in values))
-        )
-    return found
+    rounds = []
+    scores = []
+    for headroom in TUNING.headrooms:
+        spectrum = _times(aim, to_spectrum)
+        quantised = _quantise(spectrum, _support(codebook, spectrum), headroom)
+        aim, sgcs = _gradient_step(_times(quantised.spectrum, from_spectrum), beams.target)
+        rounds.append(quantised)
+        scores.append(sgcs.sum(2))
+
+    pmis = []
+    for user, best in enumerate(np.concatenate(scores, 1).argmax(1)):
+        best_round, candidate = divmod(best, num_rotations)
+        own = rounds[best_round].of_candidate(user, candidate)
+        rotation = int(beams.rotation[user, candidate])
+        pmis.append(_as_pmi(rotation, beams.indices[user, candidate].tolist(), own))
+    return pmis
+
+
+def _best_beams(codebook: TypeII, target: np.ndarray) -> _Beams:
+    """The rotations whose L strongest beams hold most of the target, over all layers."""
+    users, _, rank, _, _ = target.shape
+    table = codebook.beams.astype(np.complex64)
+    num_rotations, num_beams, elements = table.shape
+    # One row for each layer, interval, subband and polarisation.
+    rows = target.swapaxes(1, 2).reshape(users, -1, elements).astype(np.complex64)
+    covariance = rows.swapaxes(1, 2) @ rows.conj()
+    all_beams = np.concatenate(table)
+    power = (all_beams.conj() @ covariance * all_beams).real.sum(2)
+    power = power.reshape(users, num_rotations, num_beams)
+
+    indices = np.sort(np.argsort(-power)[..., : codebook.num_beams])
+    held = np.take_along_axis(power, indices, -1).sum(-1)
+    rotation = np.argsort(-held)[:, : TUNING.rotations]
+    indices = np.take_along_axis(indices, rotation[..., None], 1)
+
+    chosen = table[rotation[..., None], indices].reshape(users, -1, elements)
+    in_beams = (chosen.conj() @ rows.swapaxes(1, 2)).reshape(*indices.shape, rank, -1, 2)
+    in_beams = in_beams.transpose(0, 1, 3, 5, 2, 4)  # [B, C, v, 2 polarisations, L, N4·N3]
+    in_beams = in_beams.reshape(*in_beams.shape[:3], 2 * codebook.num_beams, -1)
+    return _Beams(rotation, indices, in_beams)
+
+
+def _starts(target: np.ndarray, intervals: int) -> list[np.ndarray]:
+    """Copies of the target with the phases of a strong beam taken off, and one that is smooth."""
+    strongest = np.argsort(-_power(target).sum(-1))[..., : TUNING.reference_beams, None]
+    references = np.moveaxis(np.take_along_axis(target, strongest, -2), -2, 0)
+    starts = [target * _phase(reference).conj()[..., None, :] for reference in references]
+
+    # Each subband is turned to agree with the one before it, and then each interval.
+    smooth = target.reshape(*target.shape[:-1], intervals, -1).copy()
+    turns = (smooth[..., 1:] * smooth[..., :-1].conj()).sum(-3, keepdims=True)
+    smooth[..., 1:] *= _phase(turns).conj().cumprod(-1)
+    turns = (smooth[..., 1:, :] * smooth[..., :-1, :].conj()).sum((-3, -1), keepdims=True)
+    smooth[..., 1:, :] *= _phase(turns).conj().cumprod(-2)
+    return [*starts, smooth.reshape(target.shape)]
+
+
+def _gradient_step(found: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`found` moved along the gradient of its SGCS with `wanted`, and that SGCS [B, C, v].
+
+    In a subband the SGCS is s = |wᴴx|²/‖x‖², and its gradient is (w·wᴴx - s·x)/‖x‖².
+    """
+    overlap = (wanted.conj() * found).sum(-2, keepdims=True)
+    energy = _power(found).sum(-2, keepdims=True) + np.float32(1e-12)
+    sgcs = _power(overlap) / energy
+    mean_sgcs = sgcs.mean(-1, keepdims=True)
+    mean_energy = energy.mean(-1, keepdims=True)
+    # A subband of the mean energy is moved all the way to `wanted`. One in which `found` nearly
+    # cancels has a steep gradient, and is damped so that it does not take over.
+    length = 1.5 * mean_energy / ((energy + mean_energy / 2) * (mean_sgcs + np.float32(1e-6)))
+    moved = found * (1 - length * sgcs) + wanted * (length * overlap)
+    return moved, mean_sgcs[..., 0, 0]
+
+
+def _support(codebook: TypeII, spectrum: np.ndarray) -> _Support:
+    """The strongest coefficients that one report can hold: first its shifts, then its delays."""
+    users, candidates, rank, _, size = spectrum.shape
+    layers = (users, candidates, rank)
+    subbands = codebook.subbands
+    power = _power(spectrum) + np.float32(1e-20)
+    strongest = power.reshape(*layers, -1).argmax(-1)
+    own_shift, own_delay = np.divmod(strongest % size, subbands)
+
+    # Only some coefficients of a delay are sent, so its strong ones count for more.
+    worth = (power * np.sqrt(np.sqrt(power))).sum(-2).reshape(*layers, -1, subbands)
+    is_own_shift = np.arange(codebook.intervals) == own_shift[..., None]
+    shifts = _largest(np.where(is_own_shift, np.inf, worth.sum(-1)), codebook.num_shifts)
+
+    steps = np.arange(subbands)
+    delay_worth = (worth * shifts[..., None]).sum(-2)
+    from_strongest = np.take_along_axis(delay_worth, (steps + own_delay[..., None]) % subbands, -1)
+    best = _best_delays(codebook, from_strongest)
+    delays = np.take_along_axis(best.chosen, (steps - own_delay[..., None]) % subbands, -1)
+
+    allowed = (shifts[..., None] & delays[..., None, :]).reshape(*layers, 1, size)
+    priority = (power * allowed).reshape(*layers, -1)
+    np.put_along_axis(priority, strongest[..., None], np.inf, -1)
+    sent = _largest(priority, codebook.most_per_layer) & (priority > 0)
+    if rank > 2:  # all layers together may have only 2·K0
+        of_all_layers = (priority * sent).reshape(users, candidates, -1)
+        sent &= _largest(of_all_layers, 2 * codebook.most_per_layer).reshape(sent.shape)
+    return _Support(
+        strongest=strongest,
+        origin=own_delay - best.lead,
+        window_start=best.window_start,
+        shifts=shifts,
+        delays=delays,
+        sent=sent.reshape(power.shape),
+    )
+
+
+def _best_delays(codebook: TypeII, worth: np.ndarray) -> _Delays:
+    """The Mv delays of most `worth` [B, C, v, N3], which is counted from each layer's strongest."""
+    users, candidates, rank, subbands = worth.shape
+    window = codebook.window(rank)
+    steps = np.arange(subbands)
+    window_start = np.zeros((users, candidates), int)
+
+    if codebook.selects_ports and codebook.num_delays(rank) > 1:
+        # The layers share the distance between their two delays, and either may be the stronger.
+        distances = np.arange(1, min(window, subbands))
+        later = worth[..., distances]
+        earlier = worth[..., -distances]
+        best_distance = np.maximum(later, earlier).sum(2).argmax(-1)[..., None, None]
+        signed_distances = np.where(later >= earlier, distances, -distances)
+        other = np.take_along_axis(signed_distances, best_distance, -1)
+        chosen = (steps == 0) | (steps == other % subbands)
+        return _Delays(chosen, window_start, lead=np.maximum(-other[..., 0], 0))
+
+    if subbands > FREE_DELAYS and not codebook.selects_ports:
+        # Row k is the window that starts k delays before the strongest. All layers share one.
+        in_window = (steps + np.arange(window)[:, None]) % subbands < window
+        window_start = -(worth[..., 1:].sum(2) @ in_window[:, 1:].T).argmax(-1)
+        worth = np.where(in_window[-window_start][:, :, None], worth, -1)
+    chosen = _largest(np.where(steps == 0, np.inf, worth), codebook.num_delays(rank))
+    return _Delays(chosen, window_start, lead=np.zeros((users, candidates, rank), int))
+
+
+def _quantise(spectrum: np.ndarray, support: _Support, headroom: float) -> _Quantised:
+    """Rounds the sent coefficients, relative to the strongest, to the standard's values."""
+    layers = spectrum.shape[:3]
+    flat = spectrum.reshape(*layers, -1)
+    strongest = support.strongest[..., None]
+    reference = np.take_along_axis(flat, strongest, -1) + np.float32(1e-15)
+    relative = flat * support.sent.reshape(flat.shape) / (headroom * reference)
+    np.put_along_axis(relative, strongest, 1, -1)
+    relative = relative.reshape(*layers, 2, -1)  # by polarisation
+
+    # A step of k1 is a quarter of an octave of amplitude, and one of k2 is half an octave.
+    magnitude = abs(relative)
+    octaves = np.log2(magnitude + np.float32(1e-9))
+    k1 = np.clip(np.rint(STRONGEST_K1 + 4 * octaves.max(-1, keepdims=True)), 1, STRONGEST_K1)
+    exact_k2 = STRONGEST_K2 + 2 * octaves - (k1 - STRONGEST_K1) / 2
+    k2 = np.clip(np.rint(exact_k2 - TUNING.k2_bias), 0, STRONGEST_K2)
+    phase = np.rint(np.angle(relative) * (PHASES / 2 / np.pi)).astype(int) % PHASES
+
+    amplitude = amplitudes(k1, k2)
+    nearer_than_zero = 2 * magnitude > amplitude
+    phasors = _dft(PHASES)[-1]  # exp(j2π·c/16)
+    rounded = amplitude * nearer_than_zero * phasors[phase]
+    return _Quantised(
+        support=support,
+        spectrum=rounded.reshape(spectrum.shape),
+        k1=k1[..., 0],
+        k2=k2.reshape(spectrum.shape),
+        phase=phase.reshape(spectrum.shape),
+    )
+
+
+def _as_pmi(rotation: int, beams: list[int], found: _Quantised) -> TypeIIPmi:
+    """One UE's candidate, with the strongest coefficient's shift and the origin moved to zero."""
+    support = found.support
+    rank, intervals = support.shifts.shape
+    subbands = support.delays.shape[1]
+    own_beam, own_place = np.divmod(support.strongest, intervals * subbands)
+    own_shift, own_delay = np.divmod(own_place, subbands)
+    shifts = _counted_from(support.shifts, own_shift)
+    delays = _counted_from(support.delays, support.origin)
+
+    # Where each reported shift and delay lies in the spectrum.
+    shift_places = (shifts + own_shift[:, None]) % intervals
+    delay_places = (delays + support.origin[:, None]) % subbands
+    places = subbands * shift_places[:, :, None] + delay_places[:, None]
+    layers = np.arange(rank)[:, None, None]
+    bitmap = found.spectrum[layers, :, places] != 0
+    at_second_delay = own_delay != support.origin  # only port selection allows this
+    return TypeIIPmi(
+        rotation=rotation,
+        beams=beams,
+        window_start=int(support.window_start),
+        delays=delays,
+        shifts=shifts,
+        strongest=own_beam + 2 * len(beams) * at_second_delay,
+        k1=found.k1.astype(int),
+        bitmap=bitmap,
+        k2=found.k2[layers, :, places].astype(int) * bitmap,
+        c=found.phase[layers, :, places] * bitmap,
+    )
+
+
+def _counted_from(mask: np.ndarray, zero: np.ndarray) -> np.ndarray:
+    """Where each layer's `mask` [v, n] is true, counted round from its `zero` [v], ascending."""
+    places = mask.nonzero()[1].reshape(len(mask), -1)
+    return np.sort((places - zero[:, None]) % mask.shape[1])
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """A mask of the `count` largest along the last axis."""
+    mask = np.zeros(values.shape, bool)
+    count = min(count, values.shape[-1])
+    np.put_along_axis(mask, np.argpartition(-values, count - 1)[..., :count], True, -1)
+    return mask
 
 
 def _dft(size: int) -> np.ndarray:
@@ -85,7 +354,7 @@ def _dft(size: int) -> np.ndarray:
 
 
 def _times(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """As one product, which is far quicker than a stack of small ones."""
+    """`values @ matrix` as one product, which is far quicker than a stack of small ones."""
     return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
 
 
@@ -93,158 +362,6 @@ def _power(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
 
 
-def _in_beams(codebook: TypeII, target: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rotations [B, C] and beams [B, C, L] that hold most, and the target in them."""
-    table, (users, _, rank, _, _) = codebook.beams.astype(np.complex64), target.shape
-    halves = target.swapaxes(1, 2).reshape(users, -1, table.shape[2]).astype(np.complex64)
-    covariance = halves.swapaxes(1, 2) @ halves.conj()
-    every = np.concatenate(table)
-    power = (every.conj() @ covariance * every).real.sum(2).reshape(users, *table.shape[:2])
-    beams = np.sort(np.argsort(-power)[..., : codebook.num_beams])
-    rotations = np.argsort(-np.take_along_axis(power, beams, -1).sum(-1))[:, :_ROTATIONS]
-    beams = np.take_along_axis(beams, rotations[..., None], 1)
-    chosen = table[rotations[..., None], beams].reshape(users, -1, table.shape[2])
-    wanted = (chosen.conj() @ halves.swapaxes(1, 2)).reshape(*beams.shape, rank, -1, 2)
-    wanted = wanted.transpose(0, 1, 3, 5, 2, 4)
-    return rotations, beams, wanted.reshape(*wanted.shape[:3], 2 * codebook.num_beams, -1)
-
-
-def _starts(wanted: np.ndarray, intervals: int) -> np.ndarray:
-    """Copies with the phases of a strong beam taken off, and one whose phases run smoothly."""
-    order = np.argsort(-_power(wanted).sum(-1))[..., :_REFERENCE_BEAMS, None]
-    references = np.moveaxis(np.take_along_axis(wanted, order, -2), -2, 0)
-    starts = [wanted * _phase(x).conj()[..., None, :] for x in references]
-    smooth = wanted.reshape(*wanted.shape[:-1], intervals, -1).copy()
-    turns = (smooth[..., 1:] * smooth[..., :-1].conj()).sum(-3, keepdims=True)
-    smooth[..., 1:] *= _phase(turns).conj().cumprod(-1)
-    turns = (smooth[..., 1:, :] * smooth[..., :-1, :].conj()).sum((-3, -1), keepdims=True)
-    smooth[..., 1:, :] *= _phase(turns).conj().cumprod(-2)
-    return np.concatenate([*starts, smooth.reshape(wanted.shape)], 1)
-
-
 def _phase(values: np.ndarray) -> np.ndarray:
     values = values + np.float32(1e-15)
     return values / abs(values)
-
-
-def _step(found: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`found` moved along the gradient of its SGCS with `wanted`, and that SGCS [B, C, v]."""
-    overlap = (wanted.conj() * found).sum(-2, keepdims=True)
-    norm = _power(found).sum(-2, keepdims=True) + np.float32(1e-12)
-    score = _power(overlap) / norm
-    mean_score, mean_norm = (x.mean(-1, keepdims=True) for x in (score, norm))
-    # A subband in which `found` nearly cancels has a steep gradient, which must not take over.
-    # One of the mean norm is moved all the way to `wanted`.
-    length = 1.5 * mean_norm / ((norm + mean_norm / 2) * (mean_score + np.float32(1e-6)))
-    aim = found * (1 - length * score) + wanted * (length * overlap)
-    return aim, mean_score[..., 0, 0]
-
-
-def _top(values: np.ndarray, count: int) -> np.ndarray:
-    mask = np.zeros(values.shape, bool)
-    count = min(count, values.shape[-1])
-    np.put_along_axis(mask, np.argpartition(-values, count - 1)[..., :count], True, -1)
-    return mask
-
-
-def _support(codebook: TypeII, spectrum: np.ndarray) -> _Support:
-    """The strongest coefficients that one report can hold."""
-    *leading, rank, rows, size = spectrum.shape
-    subbands, power = codebook.subbands, _power(spectrum) + np.float32(1e-20)
-    flat = power.reshape(*leading, rank, -1)
-    strongest = flat.argmax(-1)
-    shift, centre = np.divmod(strongest % size, subbands)
-    # Only some coefficients of a delay are sent, so its strong ones count for more.
-    worth = (power * np.sqrt(np.sqrt(power))).sum(-2).reshape(*leading, rank, -1, subbands)
-    own = np.arange(codebook.intervals) == shift[..., None]
-    shifts = _top(np.where(own, np.inf, worth.sum(-1)), codebook.num_shifts)
-    steps = np.arange(subbands)
-    worth = np.take_along_axis(
-        (worth * shifts[..., None]).sum(-2), (steps + centre[..., None]) % subbands, -1
-    )
-    chosen, start, before = _delays(codebook, worth)
-    delays = np.take_along_axis(chosen, (steps - centre[..., None]) % subbands, -1)
-    allowed = (shifts[..., None] & delays[..., None, :]).reshape(*leading, rank, 1, size)
-    flat = (power * allowed).reshape(flat.shape)
-    np.put_along_axis(flat, strongest[..., None], np.inf, -1)
-    sent = _top(flat, codebook.most_per_layer) & (flat > 0)
-    if rank > 2:
-        sent &= _top((flat * sent).reshape(*leading, -1), 2 * codebook.most_per_layer).reshape(
-            flat.shape
-        )
-    return _Support(strongest, centre - before, start, shifts, delays, sent.reshape(power.shape))
-
-
-def _delays(codebook: TypeII, worth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For the `worth` [B, C, v, N3] of the delays counted from each layer's strongest.
-
-    Returns their mask, the window's start [B, C], and how far [B, C, v] the strongest lies after
-    the delay that is reported as zero.
-    """
-    rank, subbands = worth.shape[2:]
-    count, window, steps = codebook.num_delays(rank), codebook.window(rank), np.arange(subbands)
-    start, before = np.zeros(worth.shape[:2], int), np.zeros(worth.shape[:3], int)
-    if codebook.selects_ports and count > 1:
-        # The layers share the distance between their two delays, and either may be the stronger.
-        apart = np.arange(1, min(window, subbands))
-        later, earlier = worth[..., apart], worth[..., -apart]
-        best = np.maximum(later, earlier).sum(2).argmax(-1)[..., None, None]
-        other = np.take_along_axis(np.where(later >= earlier, apart, -apart), best, -1)
-        return (steps == 0) | (steps == other % subbands), start, np.maximum(-other[..., 0], 0)
-    if subbands > FREE_DELAYS and not codebook.selects_ports:
-        inside = (steps + np.arange(window)[:, None]) % subbands < window
-        start = -(worth[..., 1:].sum(2) @ inside[:, 1:].T).argmax(-1)
-        worth = np.where(inside[-start][:, :, None], worth, -1)
-    return _top(np.where(steps == 0, np.inf, worth), count), start, before
-
-
-def _quantised(spectrum: np.ndarray, support: _Support, headroom: float) -> tuple[np.ndarray, ...]:
-    """The values that a decoder gets, up to a factor, with k1 [B, C, v, 2], k2 and the phases."""
-    flat, at = spectrum.reshape(*spectrum.shape[:3], -1), support.strongest[..., None]
-    reference = np.take_along_axis(flat, at, -1) + np.float32(1e-15)
-    relative = flat * support.sent.reshape(flat.shape) / (headroom * reference)
-    np.put_along_axis(relative, at, 1, -1)
-    relative = relative.reshape(*flat.shape[:3], 2, -1)
-    magnitude = abs(relative)
-    size = np.log2(magnitude + np.float32(1e-9))
-    k1 = np.clip(np.rint(15 + 4 * size.max(-1, keepdims=True)), 1, 15)
-    k2 = np.clip(np.rint(7 + 2 * size - (k1 - 15) / 2 - 0.02), 0, 7)
-    phase, sizes = np.rint(np.angle(relative) * (8 / np.pi)).astype(int) % 16, amplitudes(k1, k2)
-    rounded = sizes * (2 * magnitude > sizes) * _dft(16)[-1][phase]
-    return (
-        rounded.reshape(spectrum.shape),
-        k1[..., 0],
-        k2.reshape(spectrum.shape),
-        phase.reshape(spectrum.shape),
-    )
-
-
-def _indices(
-    rotation: int,
-    beams: list[int],
-    support: _Support,
-    rounded: np.ndarray,
-    k1: np.ndarray,
-    k2: np.ndarray,
-    phase: np.ndarray,
-) -> TypeIIPmi:
-    """Of one candidate, with the strongest coefficient's shift and the origin moved to zero."""
-    (rank, intervals), subbands = support.shifts.shape, support.delays.shape[1]
-    row, place = np.divmod(support.strongest, intervals * subbands)
-    shift, centre = np.divmod(place, subbands)
-
-    def counted_from(mask: np.ndarray, zero: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        relative = np.sort((mask.nonzero()[1].reshape(rank, -1) - zero[:, None]) % mask.shape[1])
-        return relative, (relative + zero[:, None]) % mask.shape[1]
-
-    shifts, own_shifts = counted_from(support.shifts, shift)
-    delays, own_delays = counted_from(support.delays, support.origin)
-    places = subbands * own_shifts[:, :, None] + own_delays[:, None]
-    layers = np.arange(rank)[:, None, None]
-    bitmap = rounded[layers, :, places] != 0
-    k2, phase = (x[layers, :, places].astype(int) * bitmap for x in (k2, phase))
-    strongest = row + 2 * len(beams) * (centre != support.origin)
-    start = int(support.window_start)
-    return TypeIIPmi(
-        rotation, beams, start, delays, shifts, strongest, k1.astype(int), bitmap, k2, phase
-    )

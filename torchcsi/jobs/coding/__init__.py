@@ -1,0 +1,1 @@
+"""The jobs of `torchcsi encode` and `torchcsi decode`."""
