@@ -17,7 +17,18 @@ from problems import ROOT, plane_waves, rng
 import torchcsi as tc
 
 LAYERS = [
-    *("checks", "options", "unused", "plugins", "atomic", "locks", "launch", "tensors", "devices"),
+    *(
+        "checks",
+        "options",
+        "unused",
+        "plugins",
+        "atomic",
+        "locks",
+        "launch",
+        "tensors",
+        "gradients",
+        "devices",
+    ),
     *("channels", "solvers", "sensing", "estimators"),
     *("feedback", "link", "metrics", "io", "results"),
     *("comparisons", "jobs", "learning", "benchmark"),
@@ -144,6 +155,11 @@ def test_the_example_of_tracking(example):
 def test_the_example_of_an_own_network(example):
     scores = example("train_own_network.py")["scores"]
     assert scores[-1] < min(scores[0] - 3, -5)
+
+
+def test_the_example_of_learning_end_to_end(example):
+    found = example("learn_end_to_end.py")
+    assert found["gain"].mean() > 2 * found["half_width"]
 
 
 def test_the_example_of_an_autoencoder(example):

@@ -32,6 +32,7 @@ from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.schemes import Acquisition, conventional, joint
 from torchcsi.feedback.loop.report import loop_report
 from torchcsi.feedback.loop.station import LoopStation
+from torchcsi.feedback.quantisers import ScalarQuantiser, VectorQuantiser
 from torchcsi.feedback.streams import Decoder, Encoder
 from torchcsi.feedback.subbands import BandwidthPart
 from torchcsi.io.formats.design import Design
@@ -82,10 +83,12 @@ __all__ = [
     "ReportConfig",
     "Results",
     "SCoSaMP",
+    "ScalarQuantiser",
     "Scheme",
     "Tracker",
     "TrackerState",
     "UnrolledSCoSaMP",
+    "VectorQuantiser",
     "WhiteKalman",
     "add_noise",
     "compare_codecs",

@@ -143,3 +143,22 @@ def test_after_the_polish_no_single_move_lowers_the_dense_lmmse_error():
     found = pattern()[1].subcarriers.tolist()
     moved = [[*found[:i], k, *found[i + 1 :]] for i in range(8) for k in {*range(32)} - {*found}]
     assert error(found) < min(start, 1.001 * min(map(error, moved)))
+
+
+def test_pilots_are_learned_for_an_own_estimator_and_digital_feedback(run, refused, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "def matched(y, theta):\n"
+        "    return theta.adjoint(y) / (theta.num_pilots + 8 * theta.num_antennas)\n"
+        "def detached(y, theta):\n"
+        "    return matched(y, theta).detach()\n"
+    )
+    flags = ("pilots", *TINY, "--steps", 2, "--learn", "symbols")
+    nmse = {}
+    for bits in (1, 8):
+        out = tmp_path / str(bits)
+        run(*flags, "--estimator", f"{tmp_path}/mine.py:matched", "--digital", bits, "--out", out)
+        with (out / "comparison.csv").open() as file:
+            nmse[bits] = float(next(csv.DictReader(file))["nmse_db"])
+    assert -6 < nmse[8] < nmse[1] - 0.2  # S-CoSaMP would be far better than the matched filter
+    message = refused(*flags, "--estimator", f"{tmp_path}/mine.py:detached", "--out", tmp_path)
+    assert "has no gradient" in message

@@ -46,5 +46,10 @@ class PilotsFlags(PilotOptions, TrainingFlags):
         self.unused.for_channels(self.kinds)
         nested, advice = self.scheme == "differential", "it is for --scheme differential"
         self.unused.unless(nested, "period initial_ratio", advice)
+        self.unused.unless(
+            self.estimator is None,
+            "depth sparsity polish_passes polish_trials",
+            "it is for S-CoSaMP, and --estimator replaces that",
+        )
         task = Task.of(pick(PilotOptions, vars(self)), self.scenario())
         train_pilots(task, self.training_run("pilots"))

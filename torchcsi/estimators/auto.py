@@ -23,6 +23,7 @@ from torchcsi.estimators.hold_out import HoldOut
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.estimators.offgrid.structure import leaves_the_taps, plane_wave_evidence
 from torchcsi.estimators.tracking.tracker import Tracker
+from torchcsi.gradients import USE_AN_UNROLLED_ESTIMATOR, without_gradient
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 from torchcsi.tensors import rows_where
 
@@ -89,7 +90,7 @@ class Auto:
             warnings.warn(message, RecoveryWarning, stacklevel=2)
         return estimate
 
-    @torch.no_grad()
+    @without_gradient("Auto", USE_AN_UNROLLED_ESTIMATOR)
     def diagnose(self, y: Tensor, theta: Operators) -> tuple[Estimate, Diagnosis]:
         """The estimate, with `error_var` [..., T], and why it was chosen."""
         count_slots(y, theta)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcsi.channels.multipath import taps_to_response
 from torchcsi.channels.source import Channels
 from torchcsi.checks import InputError, require
+from torchcsi.gradients import USE_AN_UNROLLED_ESTIMATOR, without_gradient
 from torchcsi.sensing.operator import Operators, PilotOperator
 from torchcsi.tensors import peak
 
@@ -137,7 +138,7 @@ def checked_sparsity(sparsity: Tensor | int, y: Tensor, limit: int) -> Tensor:
 class SlotEstimator(ABC):
     """An estimator without memory. Handles validation, batch axes, scale and chunking."""
 
-    @torch.no_grad()
+    @without_gradient("This estimator", USE_AN_UNROLLED_ESTIMATOR)
     def __call__(self, y: Tensor, theta: Operators) -> Estimate:
         """Estimate from pilots `y` [..., P]; with one operator a slot, `y` is [..., T, P]."""
         if isinstance(theta, PilotOperator):

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.offsets import Offset, find_offset
+from torchcsi.gradients import without_gradient
 from torchcsi.tensors import abs2, energy, peak
 
 
@@ -91,7 +92,7 @@ class ChannelPredictor:
         self.observe(response)
         return self.predict(self.ahead)
 
-    @torch.no_grad()
+    @without_gradient("ChannelPredictor", "Train without prediction")
     def observe(self, response: Tensor) -> None:
         """Take in this slot's response [B, M, N]."""
         self._check(response)

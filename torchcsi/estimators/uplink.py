@@ -18,6 +18,7 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.offgrid.grid import FINE, Grid, grid_shape, steering
+from torchcsi.gradients import without_gradient
 from torchcsi.tensors import abs2, circular_sums, peak, phasors
 
 
@@ -48,7 +49,7 @@ class UplinkTuning:
 TUNING = UplinkTuning()
 
 
-@torch.no_grad()
+@without_gradient("powers_from_uplink", "A prior is a constant in training")
 def powers_from_uplink(
     uplink: Tensor, subcarriers: Tensor, carrier_ratio: float, array: AntennaArray | str, size: int
 ) -> Tensor:

@@ -58,9 +58,26 @@ def user_layers(response: Tensor, subbands: Subbands, rank: int) -> Tensor:
     """The `rank` strongest eigenvectors [..., layers, S, M] of the same sum, strongest first."""
     if rank == 1:
         return user_directions(response, subbands)[..., None, :, :]
-    values, vectors = torch.linalg.eigh(_covariances(response, subbands))
+    covariances = _covariances(response, subbands)
+    values, vectors = torch.linalg.eigh(covariances.detach())
+    if covariances.requires_grad:
+        vectors = _with_gradient(vectors, values, covariances)
     vectors = vectors[..., -rank:].flip(-1) * (values[..., -1:, None] > 0)
     return vectors.movedim(-1, -3)
+
+
+def _with_gradient(vectors: Tensor, values: Tensor, matrix: Tensor) -> Tensor:
+    """The eigenvectors of `matrix` as they are, with the gradient of first-order perturbation.
+
+        dv_i = Σ_j v_j · (v_jᴴ·dC·v_i) / (λ_i - λ_j)
+
+    Pairs of equal eigenvalues are left out. `eigh` keeps them, and so gives NaN for every UE that
+    has fewer paths than the gNB has ports.
+    """
+    gaps = values[..., None, :] - values[..., :, None]
+    distinct = gaps.abs() > 100 * torch.finfo(values.dtype).eps * values[..., -1:, None]
+    mixing = vectors.mH @ (matrix - matrix.detach()) @ vectors
+    return vectors + vectors @ (mixing * distinct / gaps.where(distinct, 1))
 
 
 def precoder_of(layers: Tensor) -> Tensor:
@@ -81,5 +98,5 @@ def _covariances(response: Tensor, subbands: Subbands) -> Tensor:
 
 
 def _unit(values: Tensor, dims: int) -> Tensor:
-    norm = energy(values, dims).sqrt().clamp(min=1e-20)
+    norm = energy(values, dims).clamp(min=1e-36).sqrt()
     return values / norm.view(*norm.shape, *[1] * dims)

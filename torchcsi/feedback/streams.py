@@ -28,6 +28,7 @@ from torchcsi.feedback.layering import Candidate, Part2
 from torchcsi.feedback.state import State, is_empty, of_users, with_users
 from torchcsi.feedback.subbands import Subbands
 from torchcsi.feedback.uci import Part1, Part1Fields, Pucch
+from torchcsi.gradients import without_gradient
 from torchcsi.tensors import peak
 from torchcsi.unused import UnusedOptions
 
@@ -265,7 +266,7 @@ class Encoder(_End):
         layers = [measured_layers(channel, self._band, self.ranks) for channel in predicted]
         return self.encode(torch.stack(layers, 1), predicted[0], snr_db=snr_db)
 
-    @torch.no_grad()
+    @without_gradient("A report of bits", "Train through the codec's forward()")
     def encode(
         self,
         direction: Tensor,

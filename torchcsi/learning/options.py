@@ -57,6 +57,11 @@ class PilotOptions(Schedule, PilotBudget):
     """The rank of learned symbols; if None, the one that suits the training channels best."""
     scheme: Literal["joint", "differential"] = "joint"
     """The scheme to train through; differential gives a nested design."""
+    digital: int | None = None
+    """Quantise the feedback to this many bits per real value; analog if None."""
+    estimator: str | None = None
+    """Your own differentiable estimator, in place of S-CoSaMP: file.py:function, from (y, theta)
+    to taps or an Estimate. Only the pilots are trained."""
     depth: int = 1
     """Iterations of the unrolled estimator."""
     sparsity: int | None = None

@@ -16,7 +16,8 @@ def zero_forcing(estimate: Tensor, noise: float) -> Tensor:
     gram = estimate @ estimate.mH
     gram.diagonal(dim1=-2, dim2=-1).add_(noise)
     precoder = torch.linalg.solve(gram, estimate).mH
-    return precoder / abs2(precoder).sum(-2, keepdim=True).clamp(min=1e-300).sqrt()
+    power = abs2(precoder).sum(-2, keepdim=True)
+    return precoder / power.where(power > 0, 1).sqrt()  # a UE of whom nothing is known gets zeros
 
 
 def shared_sinr(known: Tensor, channel: Tensor, snr_db: float) -> Tensor:

@@ -102,7 +102,7 @@ class EstimatorMethod:
             require(":" in name, f"unknown method {name!r}; known: {known}, or file.py:function")
             function = imported(name)
             name = name.rsplit(":", 1)[1]
-        estimator = _checking_its_output(self.estimator, function)
+        estimator = checking_its_output(self.estimator, function)
         return EstimatorSpec(name, lambda known: estimator, needs="all")
 
     @property
@@ -256,7 +256,7 @@ def _rows_of(acquired: Acquisition, rows: slice) -> Acquisition:
     return Acquisition(estimate, acquired.num_pilots[rows])
 
 
-def _checking_its_output(name: str, function: Callable[..., Any]) -> Estimator:
+def checking_its_output(name: str, function: Callable[..., Any]) -> Estimator:
     """A user's `function` of (y, theta) as an estimator, with a clear error for a wrong shape."""
     require(callable(function), f"method {name!r} must be a function of (y, theta)")
 

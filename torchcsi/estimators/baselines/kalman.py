@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, broadcast, check_pilots
 from torchcsi.estimators.recursive import RecursiveEstimator
+from torchcsi.gradients import USE_AN_UNROLLED_ESTIMATOR, without_gradient
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.solvers.regression import Regression
 from torchcsi.tensors import peak
@@ -42,7 +43,7 @@ class WhiteKalman(RecursiveEstimator[tuple[Tensor, Tensor]]):
             return len(self.noise_var)
         return super().chunk_rows(y, theta)
 
-    @torch.no_grad()
+    @without_gradient("WhiteKalman", USE_AN_UNROLLED_ESTIMATOR)
     def step(
         self, y: Tensor, theta: PilotOperator, state: tuple[Tensor, Tensor] | None = None
     ) -> tuple[Estimate, tuple[Tensor, Tensor]]:

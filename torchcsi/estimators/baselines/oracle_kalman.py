@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.estimators.base import Estimate, broadcast, check_pilots, count_slots
+from torchcsi.gradients import USE_AN_UNROLLED_ESTIMATOR, without_gradient
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 from torchcsi.tensors import rows_where
 
@@ -31,7 +32,7 @@ class OracleKalman:
     noise_var: float
     tap_power: float = 1.0
 
-    @torch.no_grad()
+    @without_gradient("OracleKalman", USE_AN_UNROLLED_ESTIMATOR)
     def __call__(self, y: Tensor, theta: Operators) -> Estimate:
         require_range("correlation", self.correlation, -1, 1)
         require_range("noise_var", self.noise_var, 0)

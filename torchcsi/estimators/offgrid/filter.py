@@ -28,6 +28,7 @@ from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import LEAST_NOISE
 from torchcsi.estimators.offgrid.state import AngleDelayBelief, AngleDelayState, SlotFit
 from torchcsi.estimators.recursive import RecursiveEstimator
+from torchcsi.gradients import USE_AN_UNROLLED_ESTIMATOR, without_gradient
 from torchcsi.sensing.ambiguity import alias_period
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.tensors import abs2, peak, put, rows_where, take
@@ -87,7 +88,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         num_users = _RESPONSE_ENTRIES // (theta.num_antennas * theta.num_subcarriers)
         return self.user_antennas * max(1, num_users)
 
-    @torch.no_grad()
+    @without_gradient("This estimator", USE_AN_UNROLLED_ESTIMATOR)
     def step(
         self,
         y: Tensor,
@@ -120,8 +121,11 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
     def one_slot(self, y: Tensor, theta: PilotOperator) -> Estimate:
         """The network's own estimate from y [B, P] alone, with gradients."""
         now = self._checked(y, theta, None)
-        first = self._first_slot(now, Stacked(now.grid, now.slot), now.slot.y)
-        response = first.differentiable_response() * first.scale[:, None, None, None]
+        # A slot of zeros has no scale, and its gradient would be NaN. Ones stand in for it.
+        heard = now.slot.y.flatten(1).any(1)
+        values = now.slot.y.where(heard[:, None, None], 1)
+        first = self._first_slot(now, Stacked(now.grid, now.slot), values)
+        response = first.differentiable_response() * (first.scale * heard)[:, None, None, None]
         response = response.flatten(0, 1)
         return Estimate(response_to_taps(response, theta.num_taps), response=response)
 

@@ -15,6 +15,7 @@ from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, check_pilots, rescale
 from torchcsi.estimators.recursive import RecursiveEstimator
 from torchcsi.estimators.tracking.state import COUNT_MEMORY, Learned, TrackerState
+from torchcsi.gradients import USE_AN_UNROLLED_ESTIMATOR, without_gradient
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.solvers.gram import Gram
 from torchcsi.solvers.regression import Fit, Regression, isolated
@@ -74,7 +75,7 @@ class Tracker(RecursiveEstimator[TrackerState]):
         require_range("death_probability", self.death_probability or 0, 0, 1)
         require_range("birth_probability", self.birth_probability or 0, 0, 1)
 
-    @torch.no_grad()
+    @without_gradient("Tracker", USE_AN_UNROLLED_ESTIMATOR)
     def step(
         self, y: Tensor, theta: PilotOperator, state: TrackerState | None = None
     ) -> tuple[Estimate, TrackerState]:

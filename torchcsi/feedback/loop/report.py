@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torchcsi.checks import require, require_range
+from torchcsi.gradients import without_gradient
 from torchcsi.tensors import abs2, peak
 
 PILOTS_PER_VALUE = 4
@@ -118,7 +119,7 @@ class ReportFormat:
         return LoopReport(signs, level, noise)
 
 
-@torch.no_grad()
+@without_gradient("A report of bits", "A digital Link has one")
 def loop_report(y: Tensor, bits: int = 62) -> Tensor:
     """A UE's report in the closed loop: received pilots [..., P] to zeros and ones [..., bits].
 

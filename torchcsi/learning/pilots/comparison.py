@@ -1,4 +1,4 @@
-"""The rivals of a learned design, which all meet it under classical S-CoSaMP."""
+"""The rivals of a learned design, which all meet it under the estimator that it was made for."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -43,9 +43,9 @@ def compare(task: Task, pattern: LearnablePilots, unpolished: Nested | None, fol
     setup = Setup(pick(LinkOptions, vars(options)), MethodOptions(users=1))
     compare_designs(
         task.scenario,
-        EstimatorMethod("s-cosamp", options.scheme, setup),
+        EstimatorMethod(options.estimator or "s-cosamp", options.scheme, setup),
         {label: [design(make(n)) for n in range(DRAWS)] for label, make in pilots.items()},
-        [Point(snr, options.overhead) for snr in options.test_snrs],
+        [Point(snr, options.overhead, options.digital) for snr in options.test_snrs],
         options,
         folder,
         pattern.table.device,

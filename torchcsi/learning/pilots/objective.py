@@ -5,6 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchcsi.checks import require
+from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.unrolled import UnrolledSCoSaMP
 from torchcsi.learning.pilots.task import Batch, Nested, Task
 
@@ -26,7 +28,19 @@ def relaxation(task: Task, progress: float) -> tuple[float, float]:
 
 
 def training_loss(task: Task, batch: Batch, pilots: Nested) -> Tensor:
-    """The batch's NMSE in dB under the unrolled estimator, which is told K (an oracle)."""
+    """The batch's NMSE in dB, under the user's own estimator or the unrolled S-CoSaMP."""
+    own = task.options.estimator
+    estimators = _unrolled_estimators(task, batch) if own is None else None
+    error = task.errors(batch, pilots, task.options.snr, estimators).sum()
+    require(
+        own is None or error.requires_grad or not torch.is_grad_enabled(),
+        f"{own} has no gradient; write it in PyTorch, without detach() and no_grad()",
+    )
+    return 10 * ((error + 1e-12) / (task.channels(batch).energy().sum() + 1e-12)).log10()
+
+
+def _unrolled_estimators(task: Task, batch: Batch) -> tuple[Estimator, Estimator]:
+    """For the channel and for its change. Each is told K, and so is an oracle."""
     options, taps = task.options, task.scenario.num_taps
     channels, noise_var = task.channels(batch), task.noise_var(options.snr)
     # With fewer beams than antennas, a tap has fewer unknowns and the pilots go further.
@@ -36,6 +50,4 @@ def training_loss(task: Task, batch: Batch, pilots: Nested) -> Tensor:
     change = (channels.change_power(taps, 2 * noise_var, later) > 0).sum(-1) if task.nested else 0
     ridge = noise_var * float(torch.as_tensor(whole).float().mean()) / task.scenario.source.power
     unrolled = UnrolledSCoSaMP(options.depth, _GATE_WIDTH, ridge, _SOLVER_TOLERANCE)
-    estimators = partial(unrolled, sparsity=whole), partial(unrolled, sparsity=change)
-    error = task.errors(batch, pilots, options.snr, estimators).sum()
-    return 10 * ((error + 1e-12) / (channels.energy().sum() + 1e-12)).log10()
+    return partial(unrolled, sparsity=whole), partial(unrolled, sparsity=change)

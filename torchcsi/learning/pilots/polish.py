@@ -17,10 +17,10 @@ _GROUPS = 4  # of supports by size, so that small ones do not pay for padding
 
 
 def can_polish(task: Task) -> bool:
-    """Whether only the placement of cyclic shifts is learned, for the joint scheme."""
+    """Whether only the placement of cyclic shifts is learned, for joint S-CoSaMP."""
     options = task.options
     plain = options.symbols == "cyclic-shift" and set(options.learn) == {"placement"}
-    return plain and not task.nested and options.polish_passes > 0
+    return plain and not task.nested and options.estimator is None and options.polish_passes > 0
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 """The problem that a design is trained and judged on: channels, noise and a scheme."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -9,14 +10,17 @@ from torch import Tensor
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import Channels
 from torchcsi.checks import MAX_TRIALS, require, require_range
+from torchcsi.comparisons.estimators.method import checking_its_output
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
 from torchcsi.feedback.echo.differential import differential
 from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.overhead import nested_counts, pilot_count
+from torchcsi.feedback.echo.quantiser import MAX_BITS
 from torchcsi.feedback.echo.schemes import joint
 from torchcsi.learning.options import PilotOptions
 from torchcsi.learning.splits import TRAIN, part_of
+from torchcsi.plugins import imported
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pattern import LearnablePilots
@@ -60,6 +64,12 @@ class Task:
         task = cls(options, scenario)
         if options.sparsity is not None:
             require_range("sparsity", options.sparsity, 1, task.scenario.num_taps)
+        if options.digital is not None:
+            require_range("digital", options.digital, 1, MAX_BITS)
+        if options.estimator is not None:
+            require(":" in options.estimator, "--estimator takes your own, as file.py:function")
+            _own_estimator.cache_clear()  # the file may have changed since an earlier run
+            _own_estimator(options.estimator)
         if options.beams is not None:
             require("symbols" in options.learn, "--beams needs --learn symbols")
             require_range("beams", options.beams, 1, task.scenario.num_antennas)
@@ -75,6 +85,12 @@ class Task:
     @property
     def nested(self) -> bool:
         return self.options.scheme == "differential"
+
+    @property
+    def estimator(self) -> Estimator:
+        """The one that a design is judged with."""
+        own = self.options.estimator
+        return SCoSaMP() if own is None else _own_estimator(own)
 
     @property
     def num_slots(self) -> int:
@@ -139,10 +155,12 @@ class Task:
         batch: Batch,
         pilots: Nested,
         snr: float,
-        estimators: tuple[Estimator, Estimator] = (SCoSaMP(), SCoSaMP()),
+        estimators: tuple[Estimator, Estimator] | None = None,
     ) -> Tensor:
         """Squared error [B] of the scheme; `estimators` recover the channel and its change."""
-        channels, link = self.channels(batch), Link(batch.noise, self.noise_var(snr))
+        estimators = estimators or (self.estimator, self.estimator)
+        channels = self.channels(batch)
+        link = Link(batch.noise, self.noise_var(snr), self.options.digital)
         first, later = (PilotOperator(part, self.scenario.num_taps) for part in pilots)
         whole = channels.in_frequency
         if self.nested:
@@ -158,8 +176,13 @@ class Task:
             )
         else:
             acquired = joint(estimators[0], batch.values, later, link, in_frequency=whole)
-        found = self.scenario.in_use(Channels(acquired.estimate.channel))
+        found = self.scenario.in_use(acquired.estimate.band)
         return channels.squared_error(found, self.scenario.num_subcarriers).sum(1)
 
     def _rng(self, *address: int) -> torch.Generator:
         return seeded(self.options.seed, _STREAM, 0, 0, *address)
+
+
+@cache
+def _own_estimator(source: str) -> Estimator:
+    return checking_its_output(source, imported(source))
