@@ -117,6 +117,9 @@ class TrainingFlags(ChannelFlags):
         settings = {"trains": trains, **vars(self)}
         if Path(self.channel).suffix or "/" in self.channel:  # --channel may name a file too
             settings["the file given as --channel"] = Path(self.channel)
+        for name, value in vars(self).items():
+            if isinstance(value, str) and ".py:" in value:  # the user's code is an input too
+                settings[f"the file of --{name}"] = Path(value.rsplit(":", 1)[0])
         return Run(
             folder=self.out,
             device=self.device,
