@@ -101,13 +101,14 @@ def test_a_file_of_sionnas_paths_gives_its_response(tmp_path):
     close(found, expected[:, 0, 0, 0].transpose(1, 2))
 
 
-@pytest.mark.parametrize("model", ["cdl-a", "tdl-a", "inh", "dense-urban"])
+@pytest.mark.parametrize("model", ["cdl-a", "tdl-a", "rma", "inh", "dense-urban"])
 def test_draws_follow_the_generator_only(model):
     from sionna.phy import config
 
     source = SionnaSource(model=model, array=AntennaArray(1, 2), num_subcarriers=4)
     first = source.draw(0, 2, 1, rng(1)).values
     states = [torch.get_rng_state(), config.torch_rng("cpu").get_state()]
+    source.draw(0, 5, 1, rng(3))  # Sionna's scenario is used again, and must forget this
     config.precision = "double"
     try:
         same = source.draw(7, 2, 1, rng(1)).values

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchcsi.benchmark import peers
 from torchcsi.benchmark.case import Case, Group
+from torchcsi.benchmark.channels import channel_groups
 from torchcsi.benchmark.feedback import feedback_groups
 from torchcsi.benchmark.meters import seconds
 from torchcsi.benchmark.options import Workload
@@ -284,5 +285,6 @@ def groups(name: str, workload: Workload, device: torch.device) -> list[Group]:
         "carrier": _carrier,
         "recover": _recover,
         "codecs": feedback_groups,
+        "channels": channel_groups,
     }
     return makers[name](workload, device)

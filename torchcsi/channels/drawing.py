@@ -5,17 +5,19 @@ from typing import Any
 
 import torch
 
+from torchcsi.channels.markov import MarkovChannel
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.scenario import model_scenario
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.channels.unused import check_model_options, model_kind
 from torchcsi.checks import require, require_memory, require_range
+from torchcsi.devices import choose_device
 from torchcsi.options import checked, records_of
 from torchcsi.unused import UnusedOptions
 
 
 def draw_channels(
-    model: str,
+    model: str | MarkovChannel,
     num_users: int,
     num_slots: int = 1,
     *,
@@ -53,6 +55,7 @@ def draw_channels(
     calibration_error = checked("calibration_error", calibration_error, float)
     path_loss = checked("path_loss", path_loss, bool)
     return_ues = checked("return_ues", return_ues, bool)
+    require(isinstance(model, str | MarkovChannel), f"model must be a name, not {model!r}")
     require(isinstance(generator, torch.Generator), "generator must be a torch.Generator")
     require_range("num_users", num_users, 1)
     require_range("num_slots", num_slots, 1)
@@ -77,7 +80,8 @@ def draw_channels(
         source = replace(source, path_loss=path_loss, report_delay=None)
     else:
         require(not (path_loss or return_ues), "path_loss and return_ues are for 3GPP cells")
-    device = generator.device if device is None else torch.device(device)
+    if not isinstance(device, torch.device):
+        device = generator.device if device is None else choose_device(device)
     channels = source.draw(0, num_users, num_slots, generator, device)
 
     response = channels.response(size)

@@ -9,7 +9,13 @@ from torch import Tensor
 from torchcsi.channels.antennas import Antennas, LocalRays
 from torchcsi.channels.coefficients import RayChannel, mean_gain_db
 from torchcsi.channels.deployments import Deployment
-from torchcsi.channels.propagation import Geometry, LargeScale, Propagation, upright_and_moving
+from torchcsi.channels.propagation import (
+    Geometry,
+    LargeScale,
+    Propagation,
+    propagation,
+    upright_and_moving,
+)
 from torchcsi.channels.rays import Rays
 from torchcsi.channels.sionna_state import draw_seed, seeded_sionna
 from torchcsi.checks import require, require_range
@@ -25,7 +31,14 @@ _UES_AT_ONCE = 64
 # A car's penetration loss is normal in dB (TR 38.901, 7.4.3.2).
 _CAR_LOSS_DB = 9.0
 _CAR_LOSS_DEVIATION_DB = 5.0
+
+# From this carrier up, TR 38.901 has buildings with a low and with a high penetration loss.
 _BUILDINGS_DIFFER_FROM_HZ = 6e9
+
+# Standard deviations of UMa's shadow fading (Tables 7.4.1-1 and 7.5-6).
+_SHADOWING_LOS_DB = 4.0
+_SHADOWING_NLOS_DB = 6.0
+_SHADOWING_INDOORS_DB = 7.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -139,7 +152,7 @@ def _drop(
         ues = torch.arange(per_cell * num_cells)
         if count is not None:
             ues = torch.randperm(len(ues), generator=stream)[:count]
-        model = Propagation("uma", deployment.antennas.carrier_hz, deployment.spec_version)
+        model = propagation("uma", deployment.antennas.carrier_hz, deployment.spec_version)
         parts = []
         for some in ues.split(_UES_AT_ONCE):
             theirs = Geometry(**{name: x[some] for name, x in vars(geometry).items()})
@@ -237,17 +250,23 @@ def _with_penetration(
 ) -> LargeScale:
     """`drawn`, in which all buildings have a low loss, with high-loss buildings and cars."""
     loss_db = drawn.parameters["pathloss"]
+    shadowing = drawn.parameters["sf"]
     count = len(loss_db)
     carrier_hz = deployment.antennas.carrier_hz
-    if deployment.high_loss_share > 0 and carrier_hz >= _BUILDINGS_DIFFER_FROM_HZ:
-        model = Propagation("uma", carrier_hz, deployment.spec_version, building="high")
+    if carrier_hz >= _BUILDINGS_DIFFER_FROM_HZ:
+        model = propagation("uma", carrier_hz, deployment.spec_version, building="high")
         model.place(geometry, drawn.outdoor_los)
         high = torch.rand(count, 1, generator=stream) < deployment.high_loss_share
         loss_db = torch.where(high, model.draw_large_scale().parameters["pathloss"], loss_db)
+        # These buildings have a random loss of their own, which adds to the outdoor shadow
+        # fading (7.4.3.1). Sionna adds it to the indoor one, which has the building in it.
+        outdoor_db = torch.where(drawn.outdoor_los, _SHADOWING_LOS_DB, _SHADOWING_NLOS_DB)
+        rescaled = shadowing ** (outdoor_db / _SHADOWING_INDOORS_DB)
+        shadowing = torch.where(geometry.indoor[:, None], rescaled, shadowing)
     if deployment.in_cars:
         car_db = _CAR_LOSS_DB + _CAR_LOSS_DEVIATION_DB * torch.randn(count, generator=stream)
         loss_db = loss_db + (car_db * ~geometry.indoor)[:, None]
-    return replace(drawn, parameters={**drawn.parameters, "pathloss": loss_db})
+    return replace(drawn, parameters={**drawn.parameters, "pathloss": loss_db, "sf": shadowing})
 
 
 def _direct_gain_db(antennas: Antennas, directions: Tensor, orientations: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ independent of each other, and time and memory grow in proportion to their numbe
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -70,9 +71,7 @@ class Propagation:
             20 dB of TR 38.901 Table 7.4.3-3.
     """
 
-    def __init__(
-        self, model: str, carrier_hz: float, spec_version: str, building: str = "low"
-    ) -> None:
+    def __init__(self, model: str, carrier_hz: float, spec_version: str, building: str) -> None:
         from sionna.phy.channel import tr38901
 
         # The rays do not depend on the antennas, but a scenario must have some.
@@ -176,6 +175,14 @@ class Propagation:
         ratio = self._parameter("rTau")
         decay = factor * (ratio - 1) / (ratio * large_scale.parameters["ds"])
         return (-delays * decay[..., None]).exp()
+
+
+@lru_cache(maxsize=8)
+def propagation(
+    model: str, carrier_hz: float, spec_version: str, building: str = "low"
+) -> Propagation:
+    """A `Propagation` that is used again, since building one takes as long as drawing from it."""
+    return Propagation(model, carrier_hz, spec_version, building)
 
 
 def upright_and_moving(count: int, stream: torch.Generator) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcsi.channels.propagation import Geometry, Propagation, upright_and_moving
+from torchcsi.channels.propagation import Geometry, propagation, upright_and_moving
 from torchcsi.channels.rays import Rays
 
 # The office's panels hang from the ceiling and look 20° down.
@@ -34,7 +34,7 @@ class SingleCell:
         """The rays [UE] of `count` UEs, and whether each is indoors."""
         geometry = _office(count, stream) if self.model == "inh" else self._sector(count)
         speed = torch.where(geometry.indoor, self.indoor_speed, self.outdoor_speed)
-        model = Propagation(self.model, self.carrier_hz, self.spec_version)
+        model = propagation(self.model, self.carrier_hz, self.spec_version)
         model.place(replace(geometry, velocities=speed[:, None] * geometry.velocities))
         return model.draw_rays(model.draw_large_scale(), stream)[:, 0], geometry.indoor
 

@@ -1,5 +1,6 @@
 """The models of 3GPP TR 38.901 as a source of channels (the extra `sionna`)."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -25,6 +26,7 @@ from torchcsi.tensors import energy, phasors
 # UEs that are drawn from one seed. Another number would give other channels for a given seed.
 _UES_PER_SEED = 16
 _NETWORK_UES_PER_SEED = 64
+_UES_AT_ONCE = 64  # whose responses are computed together
 _FASTEST_INDOORS = 4.0  # m/s, or 14 km/h
 _FADES = 200  # samples of a path's gains, ten for each of its 20 rays
 
@@ -263,9 +265,11 @@ class SionnaSource:
     def _uplink(self, downlink: Rays, stream: torch.Generator) -> Rays | None:
         if self.carrier_ratio is None:
             return None
+        # The path loss grows with the square of the frequency.
+        rays = replace(downlink, gain_db=downlink.gain_db - 20 * math.log10(self.carrier_ratio))
         if self.uplink_model == "same-rays":
-            return downlink.with_new_phases(stream)
-        return downlink.redrawn_for_another_carrier(stream)
+            return rays.with_new_phases(stream)
+        return rays.redrawn_for_another_carrier(stream)
 
     def _response(
         self, rays: Rays, antennas: Antennas, times: Tensor, device: torch.device
@@ -276,8 +280,8 @@ class SionnaSource:
         frequencies = self.subcarrier_spacing * subcarriers
         shape = (len(rays), len(times), self.user_antennas, self.array.num_ports, size)
         response = torch.empty(shape, dtype=torch.complex64, device=device)
-        for start in range(0, len(rays), _NETWORK_UES_PER_SEED):
-            some = slice(start, start + _NETWORK_UES_PER_SEED)
+        for start in range(0, len(rays), _UES_AT_ONCE):
+            some = slice(start, start + _UES_AT_ONCE)
             channel = RayChannel.of(rays[some].to(device), antennas)
             response[some] = channel.response(times, frequencies)
         return response

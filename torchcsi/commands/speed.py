@@ -27,6 +27,7 @@ class SpeedFlags(Workload):
             "carrier",
             "recover",
             "codecs",
+            "channels",
         ],
         ...,
     ] = (

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 
 from torchcsi.channels.options import BandOptions, ModelOptions
-from torchcsi.channels.scenario import Scenario
+from torchcsi.channels.scenario import Scenario, with_model_defaults
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.comparisons.estimators.batch import nested_pilots_at, noise_var_at, num_pilots_at
@@ -109,6 +109,7 @@ def sweep(
     if figures is not None:
         figures = checked("figures", figures, tuple[Literal["snr", "overhead", "snapshot"], ...])
     records = records_of(RECORDS, options)
+    records[:2] = with_model_defaults(channel, *records[:2])
     band, model, layout, sampling, link, given = records
     scenario = scenario_of(channel, band, model, layout)
     scenario = scenario.sharing_taps(given.users, given.shared_taps)
