@@ -4,6 +4,7 @@ import scipy.io
 import torch
 from files import WRITERS, write
 from problems import close, measurement_arrays, plane_waves, problem, rng, sounded
+from second_device import DEVICE, second_device
 
 from torchcsi import Design, SCoSaMP, Tracker, nmse_db
 from torchcsi.jobs import recover as recover_module
@@ -132,3 +133,31 @@ def test_the_expected_error_is_that_of_the_taps_written(recover):
     real = nmse_db(torch.fft.fft(torch.from_numpy(taps), 256), response)
     expected = float(recover.printed.out.split("Expected NMSE:")[1].split()[0])
     assert real > -10 and expected == pytest.approx(real, abs=0.5)
+
+
+def test_the_antennas_of_a_ue_keep_their_slots_when_the_file_comes_in_pieces(recover, monkeypatch):
+    p = problem(batch=4, slots=3)
+    monkeypatch.setattr(recover_module, "_PIECE_ENTRIES", 2 * 8 * 4 * 32)
+    arrays = measurement_arrays(p.y.unflatten(0, (2, 2)), p.theta)
+    found = recover(arrays, "--axes", "batch,receive,slot,pilot")
+    close(found, SCoSaMP()(p.y, p.theta).channel.unflatten(0, (2, 2)), 1e-3)
+
+
+@pytest.mark.parametrize("method", ["s-cosamp", "auto", "angle-delay"])
+def test_a_second_device_gives_the_same_file(recover, monkeypatch, method):
+    """S-CoSaMP must move a late channel, and angle-delay gets an uplink."""
+    late = 100 if method == "s-cosamp" else 0
+    response = plane_waves(1, 2, 4, 128, delays=(late + 1, late + 4))
+    arrays = measurement_arrays(*sounded(response, 48, taps=8))
+    if method == "angle-delay":
+        arrays["uplink"] = response[..., ::4].numpy()
+        arrays |= {"uplink_subcarriers": np.arange(0, 128, 4), "carrier_ratio": 1.0}
+    flags = ("--domain", "frequency", "--port-delays", "0,0,0,0")
+    expected = recover(arrays, *flags, method=method)
+    assert nmse_db(torch.from_numpy(expected), response) < -15
+
+    monkeypatch.setattr(recover_module, "choose_device", lambda name: DEVICE)
+    with second_device() as tally:
+        found = recover(arrays, *flags, method=method)
+    close(found, expected, 1e-2)
+    assert tally.calls > tally.host_calls

@@ -19,10 +19,11 @@ class InspectFlags(BandOptions, FileOptions):
     EXAMPLES: ClassVar[tuple[str, ...]] = (
         "channels.mat",
         "channels.mat --variable H --axes batch,antenna,subcarrier",
+        "deepmimo_scenario/ --array 2x8x1",
     )
 
     input: Positional[Path]
-    """The file."""
+    """The file or folder."""
     out: Path = Path("results")
     """Folder for the plot."""
 

@@ -23,16 +23,16 @@ class RecoverFlags(MeasurementOptions):
     )
 
     input: Positional[Path]
-    """Holds y, subcarriers, pilots, num_subcarriers, num_taps and, if known, noise_var. For a
-    prior it may hold uplink, uplink_subcarriers and carrier_ratio."""
+    """A file or folder with y, subcarriers, pilots, num_subcarriers, num_taps and, if known,
+    noise_var. For a prior it may hold uplink, uplink_subcarriers and carrier_ratio."""
     out: Path
     """An .npz or .mat file; h is the estimate."""
     method: str = "auto"
     """auto, learned, angle-delay, s-cosamp, tracker, lmmse, gmm, ls, cosamp or omp."""
     array: str | None = None
-    """The base station's panel as rows x columns x polarisations, such as 2x8x2; else a line."""
+    """The gNB's panel as rows x columns x polarisations, such as 2x8x2; else a line."""
     user_antennas: int = 1
-    """So many consecutive channels are the antennas of one user, as on an axis receive."""
+    """So many consecutive channels are the antennas of one UE, as on an axis receive."""
     weights: Path | None = None
     """Weights of the learned estimator, in place of the shipped ones."""
     domain: Literal["delay", "frequency"] = "delay"
@@ -99,10 +99,12 @@ class RecoverFlags(MeasurementOptions):
         from torchcsi.estimators.registry import TRAINING_CHANNELS
         from torchcsi.io.containers.arrays import ArrayFile
         from torchcsi.io.user_files.channel_file import ChannelFile
+        from torchcsi.io.user_files.paths.links import holds_paths
+        from torchcsi.io.user_files.ports import STANDARD_ORDER
 
         stored = ArrayFile(self.train_channels or "")
         require(
-            self.train_axes or "tau" in stored,
+            self.train_axes or holds_paths(stored, self.train_variable, None),
             f"{stored.path} holds {stored.contents}; "
             "name the axes with --train-axes, and the array with --train-variable",
         )
@@ -113,6 +115,10 @@ class RecoverFlags(MeasurementOptions):
             subcarrier_order=self.subcarrier_order,
             num_subcarriers=num_subcarriers,
             subcarrier_spacing=self.subcarrier_spacing,
+            port_delays=self.port_delays,
+            # Paths with angles need the panel. Stored ports keep the order of the pilots' symbols.
+            array=None if self.train_axes else self.array,
+            port_order=STANDARD_ORDER if self.array and not self.train_axes else None,
         )
         warn(*file.notes)
         return file.sample(TRAINING_CHANNELS)

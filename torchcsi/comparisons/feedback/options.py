@@ -31,6 +31,8 @@ class FeedbackOptions(Conditions, ReportOptions):
     """Milliseconds from one report to the next, each a whole number of slots; else one slot."""
     uplink: Path | None = None
     """For a scheme with soundings on a file: the same UEs' uplink, in the same layout."""
+    uplink_variable: str | None = None
+    """The array to use in --uplink, which may be the file of --channels."""
     calibration_error: float = 0.0
     """A model's uplink: the rms in degrees of a phase on each port."""
     echo_overheads: tuple[float, ...] = Usual((0.05, 0.1))

@@ -24,6 +24,7 @@ from torchcsi.feedback.quality import WITHOUT_SIONNA, has_link_abstraction
 from torchcsi.feedback.subbands import Subbands, count_subbands
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.scenarios import Channel, names_a_file, scenario_of
+from torchcsi.io.user_files.uplink import with_stored_uplink
 from torchcsi.link.simulator import sounding_elements
 from torchcsi.options import by_name, defaults_of, records_of
 from torchcsi.results.results import Results
@@ -134,19 +135,7 @@ def _with_uplink(
     if scenario.store is None:
         require(uplink is None, "a model draws its own uplink, so leave out --uplink")
         return scenario.with_uplink(options.carrier_ratio, options.calibration_error)
-    require(
-        uplink is not None,
-        "this scheme needs an --uplink shaped like the channels; or take loop-without-uplink",
-    )
-    source: Any = scenario.source
-    store = scenario_of(
-        uplink, band, ModelOptions(user_antennas=scenario.user_antennas), layout
-    ).store
-    require(
-        store is not None and store.shape == source.store.store.shape,
-        "--uplink must be shaped like the channels",
-    )
-    return replace(scenario, source=replace(source, uplink=replace(source.store, store=store)))
+    return with_stored_uplink(scenario, uplink, band, layout, options.uplink_variable)
 
 
 def _plan(

@@ -1,144 +1,130 @@
-"""What `encode` and `feedback` make of stored channels, and what they say of a poor result."""
+"""Prepares stored channels for CSI reports: the band in use, its subbands, and the UEs to score."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import torch
-from torch import Tensor
-
-from torchcsi.channels.array import AntennaArray
 from torchcsi.channels.options import BLOCK
 from torchcsi.channels.scenario import Scenario
-from torchcsi.channels.shape import likeliest_array
-from torchcsi.channels.source import StoredSource, TensorStore, by_user, unit_power
+from torchcsi.channels.source import StoredSource
 from torchcsi.checks import require
-from torchcsi.feedback.codebooks.config import MOST_SUBBANDS
-from torchcsi.feedback.directions import user_directions
+from torchcsi.comparisons.feedback.poor_reading import poor_reading
 from torchcsi.feedback.options import ReportOptions
-from torchcsi.feedback.streams import Encoder
-from torchcsi.feedback.subbands import BandwidthPart, Subbands, count_subbands
-from torchcsi.io.user_files.used_band import UsedBand
-from torchcsi.metrics.sgcs import sgcs
-from torchcsi.tensors import energy
+from torchcsi.feedback.subbands import BandwidthPart, Subbands
+from torchcsi.io.user_files.channel_file import ChannelFile
+from torchcsi.io.user_files.used_band import UsedBand, nulls_of
 
-_POOR_SGCS = 0.6  # UMa gives over 0.9
-_PROBED = 8  # users
-_SUBBANDS = 13
+_DEFAULT_SUBBANDS = 13  # 52 PRBs in subbands of four
+
+
+@dataclass
+class _SignalCensus:
+    """Which UEs have a signal in the scored slots.
+
+    Attributes:
+        heard: their numbers.
+        silent_ues: how many were passed over.
+        empty_slots: the scored slots without a signal, among the UEs that were heard.
+    """
+
+    heard: list[int]
+    silent_ues: int = 0
+    empty_slots: int = 0
 
 
 def used_band(scenario: Scenario) -> tuple[UsedBand, list[str]]:
     """The stored channels of `scenario` without their nulls, and notes on the reading."""
-    store, nulls = scenario.store, scenario.nulls
+    store = scenario.store
     assert store is not None
-    if isinstance(store, TensorStore) and store.response.any():
-        nulls = ~store.response.flatten(0, 2).any(0)
-    band = UsedBand(store, nulls, getattr(store, "holds", "subcarriers"), scenario.user_antennas)
-    notes = list(getattr(store, "report_notes", ()))
-    if band.holds == "directions":
+    holds = store.holds if isinstance(store, ChannelFile) else "subcarriers"
+    notes = list(store.report_notes) if isinstance(store, ChannelFile) else []
+    band = UsedBand(store, nulls_of(store), holds, scenario.user_antennas)
+    if holds == "directions":
         notes.append(f"Read as directions in {band.shape[3]} subbands, with no noise, CQI or rate")
     return band, notes
 
 
 def subbands_of(options: ReportOptions, size: int, spacing: int, directions: bool) -> Subbands:
-    """For a band of `size` values that are `spacing` subcarriers apart."""
+    """The subbands of a band of `size` values that are `spacing` subcarriers apart.
+
+    With `directions`, each value already is a subband's.
+    """
     if options.subband_size is None:
         require(
-            (options.first_block, options.precoders_a_subband) == (0, 1),
+            options.first_block == 0 and options.precoders_a_subband == 1,
             "--first-block and --precoders-a-subband need --subband-size",
         )
-        if options.subbands is None:
-            return size if directions else _SUBBANDS
-        return options.subbands
+        if options.subbands is not None:
+            return options.subbands
+        return size if directions else _DEFAULT_SUBBANDS
     require(options.subbands is None, "pass --subbands or --subband-size, not both")
     require(
         not directions, "a file of directions has its own subbands, so leave out --subband-size"
     )
-    blocks, rest = divmod(size * spacing, BLOCK)
+    num_subcarriers = size * spacing
     require(
-        not rest,
-        f"{size * spacing} subcarriers are no whole number of resource blocks; if each value is a "
-        "block's, name that axis block",
+        num_subcarriers % BLOCK == 0,
+        f"{num_subcarriers} subcarriers are no whole number of resource blocks; if each value is a "
+        "PRB's, name that axis block",
     )
     return BandwidthPart(
-        blocks, options.subband_size, options.first_block, options.precoders_a_subband
+        num_subcarriers // BLOCK,
+        options.subband_size,
+        options.first_block,
+        options.precoders_a_subband,
     )
 
 
 def on_used_band(scenario: Scenario, options: ReportOptions, users: int, scored: range) -> Scenario:
-    """With only the subcarriers in use, and up to so many `users` who have a signal when scored."""
+    """With only the subcarriers in use, and up to so many `users` who have a signal when scored.
+
+    A model's scenario is returned as it is.
+    """
     if scenario.store is None:
         return scenario
-    (band, notes), antennas = used_band(scenario), scenario.user_antennas
-    size, subbands = band.shape[3], options.subbands or _SUBBANDS
-    if (
-        band.holds == "subcarriers"
-        and not options.subband_size
-        and size * band.spacing < BLOCK * subbands
-    ):
+    band, notes = used_band(scenario)
+    size = band.shape[3]
+    num_subbands = options.subbands or _DEFAULT_SUBBANDS
+    too_narrow = size * band.spacing < BLOCK * num_subbands
+    if band.holds == "subcarriers" and not options.subband_size and too_narrow:
         band = replace(band, holds="blocks")
         notes.append(
-            f"{size} values are few for {subbands} subbands, so each is taken for a resource block"
+            f"{size} values are few for {num_subbands} subbands, so each is taken for a resource "
+            "block"
         )
-    kept: list[int] = []
-    silent = empty = 0
-    for user in range(band.shape[0] // antennas):
-        if len(kept) == users:
-            break
-        values = band.read(user * antennas, (user + 1) * antennas, scored.stop)
-        heard = values.any(3).any(2).any(0)[scored.start :]
-        if heard.any():
-            kept.append(user)
-            empty += int((~heard).sum())
-        else:
-            silent += 1
-    require(kept, f"all the channels of {scenario.name} are zero")
-    if silent or empty:
+
+    census = _signal_census(band, users, scored)
+    require(census.heard, f"all the channels of {scenario.name} are zero")
+    if census.silent_ues or census.empty_slots:
         notes.append(
-            f"No signal in {silent} users and {empty} slots of others; they are not scored"
+            f"No signal in {census.silent_ues} users and {census.empty_slots} slots of others; "
+            "they are not scored"
         )
-        band = replace(band, users=tuple(kept)) if silent else band
+    if census.silent_ues:
+        band = replace(band, users=tuple(census.heard))
+    notes += poor_reading(band, scenario.array, min(size, num_subbands))
     return replace(
         scenario,
-        source=StoredSource(band, antennas, 0, band.shape[0] // antennas),
+        source=StoredSource(band, band.user_antennas, 0, band.num_users),
         num_subcarriers=size,
         num_taps=min(scenario.num_taps, size),
         symbols_a_slot=scenario.symbols_a_slot * band.spacing,
         nulls=None,
-        notes=(*scenario.notes, *notes, *poor_reading(band, scenario.array, min(size, subbands))),
+        notes=(*scenario.notes, *notes),
         spacing=band.spacing,
         holds_directions=band.holds == "directions",
     )
 
 
-def poor_reading(band: UsedBand, array: AntennaArray, subbands: Subbands) -> list[str]:
-    """A line if eType II's richest report of the first users is far worse than it should be."""
-    antennas = band.user_antennas
-    response = by_user(band.read(0, min(band.shape[0], _PROBED * antennas), 1), antennas)[:, 0]
-    response = response[response.flatten(1).any(1)]
-    if (
-        not len(response)
-        or array.num_ports < 8
-        or not 3 <= count_subbands(subbands) <= MOST_SUBBANDS
-    ):
-        return []
-    response, encoder = unit_power(response).values, Encoder("etype2-6", array, subbands)
-    encoder.step(response)
-    assert encoder.reconstruction is not None
-    score = sgcs(encoder.reconstruction, user_directions(response, subbands)).mean()
-    if score > _POOR_SGCS:
-        return []
-    cause = _likely_cause(response.flatten(0, 1), array, band.holds == "directions")
-    return [f"Even eType II's largest report has an SGCS of only {score:.2f} here: {cause}"]
-
-
-def _likely_cause(response: Tensor, array: AntennaArray, directions: bool) -> str:
-    neighbours = torch.linalg.vecdot(response[..., 1:], response[..., :-1], dim=1).abs().sum()
-    if not directions and neighbours < 0.5 * energy(response, 3):
-        return "neighbouring subcarriers are not alike, so check --axes"
-    shown = likeliest_array(response)
-    if shown is None:
-        return (
-            f"the ports show no plane waves as {array}, so check --array, --port-order and --axes"
-        )
-    if (shown.rows, shown.num_ports) != (array.rows, array.num_ports):
-        return f"the ports look like --array {shown}"
-    return "the directions change fast over the band, so check --subcarrier-order or add --subbands"
+def _signal_census(band: UsedBand, wanted: int, scored: range) -> _SignalCensus:
+    """Reads UEs until so many are heard."""
+    census = _SignalCensus([])
+    for ue in range(band.num_users):
+        if len(census.heard) == wanted:
+            break
+        slots = band.read_users(ue, ue + 1, scored.stop)[0, scored.start :]
+        has_signal = slots.flatten(1).any(1)
+        if has_signal.any():
+            census.heard.append(ue)
+            census.empty_slots += int((~has_signal).sum())
+        else:
+            census.silent_ues += 1
+    return census

@@ -1,22 +1,16 @@
 """A file of named arrays, whatever its format."""
 
-import re
-import zipfile
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
-from torchcsi.checks import InputError, require
-from torchcsi.io.containers.matlab_files import hdf5_variables, mat5_variables
-from torchcsi.io.containers.numpy_files import npy_variables, npz_variables
+from torchcsi.checks import require
+from torchcsi.io.containers.file_types import file_variables, is_matlab
+from torchcsi.io.containers.folders import folder_variables
 from torchcsi.io.containers.parts import join_parts
-from torchcsi.io.containers.text_files import is_text, text_variables
-from torchcsi.io.containers.torch_files import torch_variables
-from torchcsi.io.containers.variables import Variable, readable, stacked_by_name
+from torchcsi.io.containers.variables import Variable, readable
 
-_MOST_FILES = 10**5
-_LISTED = 12
+_LISTED = 12  # variables that a message names
 
 
 class ArrayFile:
@@ -26,10 +20,11 @@ class ArrayFile:
         self.path = Path(path)
         require(self.path.exists(), f"{self.path} is not a file or a folder")
         with readable(self.path):
-            found = _folder(self.path) if self.path.is_dir() else _list(self.path)
+            list_variables = folder_variables if self.path.is_dir() else file_variables
+            found = list_variables(self.path)
             self.variables = join_parts({item.name: item for item in found})
         require(self.variables, f"{self.path} holds no arrays")
-        self.from_matlab = self.path.is_file() and _head(self.path).startswith(b"MATLAB")
+        self.from_matlab = self.path.is_file() and is_matlab(self.path)
 
     def __contains__(self, name: str) -> bool:
         return name in self.variables
@@ -53,13 +48,17 @@ class ArrayFile:
         """The variable `name`, or the only one that is more than a scalar or a vector."""
         if name is not None:
             return self[name]
-        tables = [item for item in self.variables.values() if sum(n > 1 for n in item.shape) > 1]
+        choices = self.main_candidates
+        require(len(choices) == 1, f"{self.path} holds {self.contents}; choose one with --variable")
+        return self[choices[0].name]
+
+    @property
+    def main_candidates(self) -> list[Variable]:
+        """The variables with two or more long axes, or all variables if there is none such."""
+        everything = list(self.variables.values())
+        tables = [item for item in everything if sum(size > 1 for size in item.shape) > 1]
         parts = {part for item in tables for part in item.parts}
-        tables = [item for item in tables if item.name not in parts] or list(
-            self.variables.values()
-        )
-        require(len(tables) == 1, f"{self.path} holds {self.contents}; choose one with --variable")
-        return self[tables[0].name]
+        return [item for item in tables if item.name not in parts] or everything
 
     def number(self, name: str) -> float:
         """A real scalar, however many axes of length one it has."""
@@ -91,47 +90,3 @@ class ArrayFile:
             1 <= version <= newest,
             f"{self.path} is a {what} of format {version}; this torchcsi reads up to {newest}",
         )
-
-
-def _head(path: Path) -> bytes:
-    require(path.is_file(), f"{path} is not a file")
-    with path.open("rb") as file:
-        return file.read(520)
-
-
-def _folder(path: Path) -> list[Variable]:
-    """The files of the commonest ending, one sample each, with 2 before 10."""
-    files = [x for x in path.iterdir() if x.is_file() and not x.name.startswith(".")]
-    require(0 < len(files) <= _MOST_FILES, f"{path} must hold 1 to {_MOST_FILES} files")
-    suffix = Counter(x.suffix for x in sorted(files)).most_common(1)[0][0]
-    files = [x for x in files if x.suffix == suffix]
-    files.sort(key=lambda x: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), x.name))
-    groups: list[list[Variable]] = []
-    for file in files:
-        with readable(file):
-            groups.append(_list(file))
-        own, first = (sorted((x.name, x.shape) for x in group) for group in (groups[-1], groups[0]))
-        require(own == first, f"{file} holds {own}, but {files[0].name} holds {first}")
-    return stacked_by_name(path, groups)
-
-
-def _list(path: Path) -> list[Variable]:
-    import h5py
-
-    head = _head(path)
-    require(head, f"{path} is empty")
-    if head.startswith(b"\x93NUMPY"):
-        return npy_variables(path)
-    if head.startswith(b"PK"):
-        with zipfile.ZipFile(path) as archive:
-            from_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
-        return torch_variables(path) if from_torch else npz_variables(path)
-    if h5py.is_hdf5(path):
-        return hdf5_variables(path, matlab=head.startswith(b"MATLAB"))
-    if head.startswith(b"MATLAB"):
-        return mat5_variables(path)
-    if head.startswith(b"\x80"):
-        return torch_variables(path)
-    if is_text(head):
-        return text_variables(path)
-    raise InputError(f"{path} is not an .npy, .npz, .mat (v5 or v7.3), HDF5, torch or text file")

@@ -6,13 +6,14 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchcsi.checks import require, require_memory
-from torchcsi.io.containers.variables import Index, Variable, stacked_by_name
+from torchcsi.io.containers.variables import Index, Variable, in_memory, stacked_by_name
 
 _DEEPEST = 8  # structs and cells within each other
 _MOST_CELLS = 10**5
@@ -35,10 +36,30 @@ def mat5_variables(path: Path) -> list[Variable]:
     return found
 
 
+def deferred_mat5_matrix(path: Path) -> Variable | None:
+    """The one real matrix of a v5 file, loaded only when it is read; None for other contents."""
+    from scipy.io import whosmat
+
+    contents = whosmat(path)
+    if len(contents) != 1:
+        return None
+    name, shape, matlab_class = contents[0]
+    if matlab_class not in ("single", "double"):
+        return None
+
+    @cache
+    def loaded() -> Variable:
+        return mat5_variables(path)[0]
+
+    return Variable(path, name, shape, np.dtype(matlab_class), lambda index: loaded().fetch(index))
+
+
 def _elements(path: Path) -> Iterator[bytes]:
     """Each variable as a file of its own, once the sizes that they declare are known to fit."""
     require_memory(f"loading {path}", path.stat().st_size)
-    data, at, total = path.read_bytes(), 128, 0
+    data = path.read_bytes()
+    at = 128  # past the header
+    total = 0
     order = "<" if data[126:128] == b"IM" else ">"
     while at < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
@@ -59,7 +80,7 @@ def _walk(path: Path, name: str, value: Any, depth: int) -> list[Variable]:
         return [x for key in fields for x in _walk(path, f"{name}/{key}", value[key], depth + 1)]
     if value.dtype.kind == "O":
         return stacked_by_name(path, (_walk(path, name, x, depth + 1) for x in value.ravel("F")))
-    return [Variable(path, name, value.shape, value.dtype, value.__getitem__)]
+    return [in_memory(path, name, value)]
 
 
 def hdf5_variables(path: Path, matlab: bool) -> list[Variable]:

@@ -15,9 +15,31 @@ from torchcsi.checks import InputError, require, require_memory
 Index = tuple[slice, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class AxisLabels:
+    """What the labels of a table say of one of its axes.
+
+    Attributes:
+        axis: the name that the header gives it, such as "subcarrier"; None if it gives none.
+        numbers: [length], the label of each entry, if the labels are numbers.
+    """
+
+    axis: str | None = None
+    numbers: np.ndarray | None = None
+
+
 @dataclass(frozen=True)
 class Variable:
-    """A named array; `fetch` reads one slice of each axis. It may be joined from `parts`."""
+    """A named array in a file.
+
+    Attributes:
+        fetch: reads one slice of each axis.
+        parts: the names of the two real arrays that it was joined from, if any.
+        stacked_axes: so many leading axes run over the cells of a file or the files of a folder.
+        labels: for a table, one record per axis; else empty.
+        as_complex: for a table whose header pairs real and imaginary columns, the pairs joined.
+        notes: what was left out of a table or rearranged in it.
+    """
 
     path: Path
     name: str
@@ -25,6 +47,10 @@ class Variable:
     dtype: np.dtype
     fetch: Callable[[Index], np.ndarray]
     parts: tuple[str, ...] = ()
+    stacked_axes: int = 0
+    labels: tuple[AxisLabels, ...] = ()
+    as_complex: "Variable | None" = None
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return f"{self.name!r} {list(self.shape)} {self.dtype.name}"
@@ -52,6 +78,11 @@ class Variable:
         return values
 
 
+def in_memory(path: Path, name: str, values: np.ndarray) -> Variable:
+    """A variable whose values have been read already."""
+    return Variable(path, name, values.shape, values.dtype, values.__getitem__)
+
+
 def stacked(path: Path, name: str, parts: list[Variable]) -> list[Variable]:
     """Arrays of one shape as one variable with a new first axis; others numbered apart."""
     first = parts[0]
@@ -64,7 +95,19 @@ def stacked(path: Path, name: str, parts: list[Variable]) -> list[Variable]:
     def fetch(index: Index) -> np.ndarray:
         return np.stack([x.fetch(index[1:]) for x in parts[index[0]]]).astype(dtype)
 
-    return [Variable(path, name, (len(parts), *first.shape), dtype, fetch)]
+    pairs = [part.as_complex for part in parts if part.as_complex is not None]
+    whole = Variable(
+        path,
+        name,
+        (len(parts), *first.shape),
+        dtype,
+        fetch,
+        stacked_axes=first.stacked_axes + 1,
+        labels=(AxisLabels(), *first.labels) if first.labels else (),
+        as_complex=stacked(path, name, pairs)[0] if len(pairs) == len(parts) else None,
+        notes=first.notes,
+    )
+    return [whole]
 
 
 def stacked_by_name(path: Path, groups: Iterable[list[Variable]]) -> list[Variable]:

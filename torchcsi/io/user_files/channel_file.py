@@ -1,9 +1,9 @@
 """Channels from a user's file."""
 
-import contextlib
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -13,17 +13,23 @@ from torchcsi.channels.options import NUM_SUBCARRIERS
 from torchcsi.channels.source import Channels, StoredSource, unit_power
 from torchcsi.checks import InputError, require, require_memory, require_range, require_sizes
 from torchcsi.io.containers.arrays import ArrayFile
-from torchcsi.io.user_files.array_reading import DOMAINS, ArrayReading
-from torchcsi.io.user_files.layout import Layout, parse_axes, reshaped
-from torchcsi.io.user_files.options import FileOptions
-from torchcsi.io.user_files.path_lists import holds_paths, read_paths
-from torchcsi.io.user_files.paths_file import PathsFile
+from torchcsi.io.user_files.array_reading import ArrayReading
+from torchcsi.io.user_files.layout import ArrayLayout, parse_axes, reshaped, with_columns_paired
+from torchcsi.io.user_files.options import Contents, FileOptions
+from torchcsi.io.user_files.paths.links import holds_paths
+from torchcsi.io.user_files.paths.reading import PathReading
+from torchcsi.io.user_files.port_delays import (
+    find_port_delays,
+    parse_port_delays,
+    port_delay_text,
+    port_ramps,
+)
 from torchcsi.io.user_files.ports import STANDARD_ORDER, likeliest_order, port_places
-from torchcsi.options import pick
+from torchcsi.io.user_files.value_convention import DOMAINS
 
 AXES = ("batch", "slot", "receive", "antenna", "beam", "subcarrier", "tap", "block", "subband")
 _PANEL_AXES = ("polarisation", "column", "row")  # in the order of the ports
-_LEADING = (("batch", "receive"), "slot")
+_SAMPLED_CHANNELS = 16  # from which the order and the delays of the ports are found
 
 
 class ChannelFile:
@@ -32,24 +38,30 @@ class ChannelFile:
     Where the values leave one reading, it is taken and recorded in `notes`.
 
     Args:
-        path: .npy, .npz, .mat, HDF5, torch, CSV or text, or a folder with one of them a sample.
-            Paths need no `axes`: Sionna's `a` and `tau`, MATLAB's path gains, or lists of angles.
-        variable: the array to use, where there are several.
+        path: .npy, .npz, .mat, HDF5, torch, CSV or text, or a folder of such files. Paths need no
+            `axes` as Sionna, QuaDRiGa, MATLAB and DeepMIMO write them.
+        variable: the array to use, where there are several; for paths, the link.
         axes: its axes in order, from batch, slot, receive, antenna, subcarrier or tap, and
             complex. In place of antenna there may be beam (a DFT of it), or row, column and
-            polarisation. In place of subcarrier there may be path, block (one value a resource
-            block), or subband (one direction each, with any layer in place of receive).
+            polarisation. In place of subcarrier there may be path, block (one value per PRB), or
+            subband (one vector each, with any layer in place of receive).
         subcarrier_order: "ascending" frequency, or "fft" with DC first.
         num_subcarriers: N for a file of taps or paths; 2048 if None.
         subcarrier_spacing: in Hz, for a file of paths.
         shape: a shape such as "-1,2,32,32" to give the array before its axes are named.
         tones: each stored subcarrier's number, such as "-28:-1,1:28", where some are left out.
-        null_subcarriers: stored subcarriers that carry nothing, such as "0:5,128"; or "".
+        null_subcarriers: stored subcarriers that carry nothing, such as "0:5,128", beside those
+            that are found; "" says that there are none.
         link: for paths, whether the array transmits ("downlink") or receives ("uplink").
         as_stored: draw no conclusions from the values.
         array: the panel, for lists of angles and for the order of the ports.
         port_order: how the ports run over the panel, the slowest axis first, such as
             "column,row,polarisation". They are read in the standard's order.
+        holds: "channels"; "precoders" w for y = H·w, which are read as their conjugates; or those
+            conjugates, the "directions".
+        port_delays: delays to take off the stored ports, in samples, such as "0,-14.6"; or "auto".
+        like: a file from the same source, such as the downlink of this uplink. Its conclusions
+            hold where this file's values show nothing.
 
     Attributes:
         shape: (channels, slots, M antennas, N subcarriers).
@@ -58,6 +70,8 @@ class ChannelFile:
         array: the panel, if the axes name one.
         nulls: [N], true where a subcarrier carries nothing and reads as zero; or None.
         port_order: as it was given or found.
+        port_delays: [M] in samples and in the stored order, as given or found; or None. They are
+            taken off only if the argument asks for it.
         holds: "subcarriers", "blocks" or "directions".
         report_notes: doubts that bear only on reports by subband.
         notes: a line for each conclusion and each doubt.
@@ -81,32 +95,66 @@ class ChannelFile:
         as_stored: bool = False,
         array: AntennaArray | str | None = None,
         port_order: str | None = None,
+        holds: Contents | None = None,
+        port_delays: str | None = None,
+        like: "ChannelFile | None" = None,
     ) -> None:
-        self._arguments = {key: x for key, x in locals().items() if key not in ("self", "path")}
         require(subcarrier_order in ("ascending", "fft"), "subcarrier_order is ascending or fft")
         require(link in (None, "downlink", "uplink"), "link is downlink or uplink")
+        require(holds in (None, *get_args(Contents)), "holds is channels, precoders or directions")
+        options = FileOptions(
+            variable=variable,
+            axes=axes,
+            holds=holds,
+            port_order=port_order,
+            port_delays=port_delays,
+            subcarrier_order=subcarrier_order,
+            shape=shape,
+            tones=tones,
+            null_subcarriers=null_subcarriers,
+            link=link,
+            as_stored=as_stored,
+        )
+        for name in ("axes", "shape", "tones", "null_subcarriers", "port_order", "port_delays"):
+            text = getattr(options, name)
+            require(isinstance(text, str | None), f"{name} must be text with commas, not {text!r}")
+        self._options = options
+        self._arguments: dict[str, Any] = {
+            **asdict(options),
+            "num_subcarriers": num_subcarriers,
+            "subcarrier_spacing": subcarrier_spacing,
+            "array": array,
+            "like": like,
+        }
+
         file = ArrayFile(path)
-        self.path, self.user_antennas, self.port_order = file.path, 1, STANDARD_ORDER
+        panel = None if array is None else as_array(array)
+        self.path = file.path
         self.array: AntennaArray | None = None
-        self._ports: Tensor | None = None
-        self._stored: ArrayReading | PathsFile
+        self._reading: ArrayReading | PathReading
         if holds_paths(file, variable, axes):
             size = NUM_SUBCARRIERS if num_subcarriers is None else num_subcarriers
-            paths = read_paths(file, variable, axes, None if array is None else as_array(array))
-            self._stored = PathsFile(file, paths, size, subcarrier_spacing, link)
+            self._reading = PathReading(file, options, panel, size, subcarrier_spacing)
         else:
-            layout, self.array = _layout(file, variable, axes, shape)
-            self.user_antennas, options = (
-                layout.length("receive"),
-                pick(FileOptions, self._arguments),
-            )
-            self._stored = ArrayReading(file, layout, options, num_subcarriers)
-        stored = self._stored
-        self.shape, self.holds, self.nulls = stored.shape, stored.holds, stored.nulls
-        self.stored_taps, self.notes = stored.stored_taps, stored.notes
-        self.report_notes = stored.report_notes
+            layout = channel_layout(file, options)
+            self.array = _named_panel(layout)
+            alike = None if like is None else like._reading  # noqa: SLF001
+            alike = alike if isinstance(alike, ArrayReading) else None
+            self._reading = ArrayReading(file, layout, options, num_subcarriers, alike)
+        self.shape = self._reading.shape
+        self.user_antennas = self._reading.user_antennas
+        self.holds = self._reading.holds
+        self.nulls = self._reading.nulls
+        self.stored_taps = self._reading.stored_taps
+        self.notes = self._reading.notes
+        self.report_notes = self._reading.report_notes
         require_sizes(self.shape[3], self.shape[2], 1)
-        self._settle_ports(array, port_order, not as_stored)
+
+        self.port_order = STANDARD_ORDER
+        self.port_delays: Tensor | None = None
+        self._port_places: Tensor | None = None
+        self._undo_delays: Tensor | None = None
+        self._settle_ports(panel, STANDARD_ORDER if like is None else like.port_order)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process opens the file anew."""
@@ -117,6 +165,11 @@ class ChannelFile:
         """The number of channels."""
         return self.shape[0]
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that it was opened with."""
+        return dict(self._arguments)
+
     def read(self, start: int = 0, stop: int | None = None, num_slots: int | None = None) -> Tensor:
         """Channels `start` to `stop` at their stored gain: [channels, slots, M, N]."""
         stop = self.size if stop is None else min(stop, self.size)
@@ -125,9 +178,11 @@ class ChannelFile:
         require_range(f"the number of slots read from {self.path}", slots, 1, self.shape[1])
         entries = (stop - start) * slots * self.shape[2] * self.shape[3]
         require_memory(f"{stop - start} channels of {self.path}", 8 * entries)
-        response = self._stored.read(start, stop, slice(slots))
-        if self._ports is not None:
-            response = response[:, :, self._ports]
+        response = self._reading.read(start, stop, slots)
+        if self._undo_delays is not None:
+            response = response * self._undo_delays.to(response.dtype)
+        if self._port_places is not None:
+            response = response[:, :, self._port_places]
         if not response.isfinite().all():
             channel, *_, subcarrier = (~response.isfinite()).nonzero()[0].tolist()
             raise InputError(
@@ -135,29 +190,6 @@ class ChannelFile:
                 f"subcarrier {subcarrier}; --null-subcarriers leaves subcarriers out"
             )
         return response
-
-    def _settle_ports(
-        self, array: AntennaArray | str | None, order: str | None, guess: bool
-    ) -> None:
-        if self.array is not None and isinstance(self._stored, ArrayReading):
-            require(order is None, "the axes already give the order of the ports")
-            named = [name for name in self._stored.layout.axes if name in _PANEL_AXES]
-            if not port_places(",".join(named), self.array).diff().eq(1).all():
-                self.port_order = ",".join(named)
-            return
-        require(array is not None or order is None, "--port-order needs --array")
-        if array is None:
-            return
-        panel = fitting_array(array, self.shape[2])
-        if order is None and guess and panel.num_ports >= 8:
-            with contextlib.suppress(InputError):  # reading says so when it gets to those values
-                order = likeliest_order(unit_power(self.sample(16)).values, panel)
-            if order not in (None, STANDARD_ORDER):
-                self.notes.append(
-                    f"The ports are not in the standard's order: read as --port-order {order}"
-                )
-        if order not in (None, STANDARD_ORDER):
-            self.port_order, self._ports = str(order), port_places(str(order), panel)
 
     def sample(self, limit: int) -> Tensor:
         """Up to `limit` slots [n, M, N] of evenly spaced channels, and no more than 256 MiB."""
@@ -175,26 +207,110 @@ class ChannelFile:
         used = 1.0 if self.nulls is None else float((~self.nulls).double().mean())
         return StoredSource(self, user_antennas, 0, self.size // user_antennas, used)
 
+    def _settle_ports(self, panel: AntennaArray | None, expected_order: str) -> None:
+        """Finds the ports' delays and then their order, which unequal delays would hide."""
+        options = self._options
+        panel = None if panel is None or self.array else fitting_array(panel, self.shape[2])
+        infers = not options.as_stored
+        seeks_order = infers and options.port_order is None
+        seeks_order = seeks_order and panel is not None and panel.num_ports >= 8
+        # A file of paths states its delays, and each subband's direction has its own phase.
+        seeks_delays = isinstance(self._reading, ArrayReading) and self.holds != "directions"
+        seeks_delays = infers and seeks_delays and options.port_delays is None
+        seeks_delays = seeks_delays or options.port_delays == "auto"
+        sample = self._port_sample() if seeks_order or seeks_delays else None
 
-def _layout(
-    file: ArrayFile, variable: str | None, axes: str | None, shape: str | None
-) -> tuple[Layout, AntennaArray | None]:
-    array = file.main_variable(variable)
-    array = array if shape is None else reshaped(array, shape)
+        if seeks_delays and sample is not None:
+            self.port_delays = find_port_delays(sample)
+            self._note_found_delays()
+        elif options.port_delays not in (None, "auto"):
+            self.port_delays = parse_port_delays(str(options.port_delays), self.shape[2])
+        if self.port_delays is not None:
+            undo_delays = port_ramps(-self.port_delays, self.shape[3])
+            self._undo_delays = None if options.port_delays is None else undo_delays
+            sample = None if sample is None else sample * undo_delays.to(sample.dtype)
+
+        if self.array is not None:
+            self._take_order_from_axes(self.array)
+            return
+        order = options.port_order
+        if panel is None:
+            require(order is None, "--port-order needs --array")
+            return
+        if seeks_order and sample is not None:
+            order = likeliest_order(sample, panel, expected_order)
+            if order != STANDARD_ORDER:
+                self.notes.append(
+                    f"The ports are not in the standard's order: read as --port-order {order}"
+                )
+        if order is not None and order != STANDARD_ORDER:
+            self.port_order = order
+            self._port_places = port_places(order, panel)
+
+    def _port_sample(self) -> Tensor | None:
+        """[n, M, N] at unit power; None if it holds NaN, which reading reports when it is met."""
+        try:
+            return unit_power(self.sample(_SAMPLED_CHANNELS)).values
+        except InputError:
+            return None
+
+    def _note_found_delays(self) -> None:
+        removes = self._options.port_delays is not None
+        if self.port_delays is None:
+            if removes:
+                self.notes.append("The ports show no clear delays of their own; none were removed")
+            return
+        shown = port_delay_text(self.port_delays[:8]) + (",..." if self.shape[2] > 8 else "")
+        found = f"The ports have different delays ({shown} samples)"
+        if removes:
+            self.notes.append(f"{found}, which were taken off")
+        else:
+            self.notes.append(
+                f"{found}, as cyclic shifts or unequal cables give them. Estimators and codecs "
+                "expect common delays; --port-delays auto takes them off"
+            )
+
+    def _take_order_from_axes(self, panel: AntennaArray) -> None:
+        """The layout has already brought the ports into the standard's order."""
+        assert isinstance(self._reading, ArrayReading)
+        require(self._options.port_order is None, "the axes already give the order of the ports")
+        stored_order = ",".join(x for x in self._reading.layout.axes if x in _PANEL_AXES)
+        if not port_places(stored_order, panel).diff().eq(1).all():
+            self.port_order = stored_order
+
+
+def channel_layout(file: ArrayFile, options: FileOptions) -> ArrayLayout:
+    """The file's array of channels with the axes [channel, slot, port, band]."""
+    variable = file.main_variable(options.variable)
+    if options.shape is not None:
+        variable = reshaped(variable, options.shape)
     require(
-        axes,
-        f"{file.path} holds {file.contents}; name the axes of {array.name!r} in order with --axes, "
-        f"from {', '.join(AXES)} and complex (for example --axes slot,antenna,subcarrier)",
+        options.axes,
+        f"{file.path} holds {file.contents}; name the axes of {variable.name!r} in order with "
+        f"--axes, from {', '.join(AXES)} and complex (for example --axes slot,antenna,subcarrier)",
     )
-    text = (axes or "").replace("polariz", "polaris").replace("layer", "receive")
-    names = parse_axes(text, AXES + _PANEL_AXES, "--axes")
-    domain = [name for name in names if name in DOMAINS]
+    names = parse_axes(str(options.axes), (*AXES, "layer", *_PANEL_AXES), "--axes")
+    domains = [name for name in names if name in DOMAINS]
     require(
-        len(domain) == 1,
+        len(domains) == 1,
         "--axes must name either subcarrier or tap, or else block, subband or path",
     )
-    if not set(names) & set(_PANEL_AXES):
-        return Layout(array, names, [*_LEADING, ("antenna", "beam"), *domain], "--axes"), None
-    require("antenna" not in names, "--axes names either antenna, or row, column and polarisation")
-    layout = Layout(array, names, [*_LEADING, _PANEL_AXES, *domain], "--axes")
-    return layout, AntennaArray(*(layout.length(name) for name in reversed(_PANEL_AXES)))
+    require(not {"layer", "receive"} <= set(names), "--axes names either receive or layer")
+    names = ["receive" if name == "layer" else name for name in names]
+    ports: tuple[str, ...] = ("antenna", "beam")
+    if set(names) & set(_PANEL_AXES):
+        require(
+            not set(names) & set(ports),
+            "--axes names either antenna, or row, column and polarisation",
+        )
+        ports = _PANEL_AXES
+    order = [("batch", "receive"), "slot", ports, domains[0]]
+    return ArrayLayout(with_columns_paired(variable, names), names, order, "--axes")
+
+
+def _named_panel(layout: ArrayLayout) -> AntennaArray | None:
+    if layout.order[2] != _PANEL_AXES:
+        return None
+    return AntennaArray(
+        layout.length("row"), layout.length("column"), layout.length("polarisation")
+    )

@@ -1,7 +1,7 @@
 """The input of `torchcsi recover`: fed-back pilots, and the pilots that were sent."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,18 +10,27 @@ from torch import Tensor
 from torchcsi.checks import require, require_range
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.containers.variables import Variable
-from torchcsi.io.user_files.layout import Layout, parse_axes
+from torchcsi.io.user_files.layout import ArrayLayout, parse_axes, with_columns_paired
 from torchcsi.io.user_files.options import MeasurementOptions
+from torchcsi.io.user_files.port_delays import parse_port_delays, port_ramps
 from torchcsi.sensing.pilots import Pilots
 
 _Y_AXES = ["batch", "slot", "pilot"]
 _SYMBOL_AXES = ["slot", "pilot", "antenna"]
+_UPLINK_AXES = ["batch", "slot", "antenna", "subcarrier"]
 
 
-class Uplink(NamedTuple):
-    """Soundings [B, T, M, tones], read in pieces, on `subcarriers` [tones]."""
+@dataclass(frozen=True)
+class StoredSoundings:
+    """The uplink of the same users.
 
-    values: Layout
+    Attributes:
+        values: [channel, slot, port, tone], read in pieces.
+        subcarriers: [tone].
+        carrier_ratio: the uplink's carrier frequency over the downlink's.
+    """
+
+    values: ArrayLayout
     subcarriers: Tensor
     carrier_ratio: float
 
@@ -30,10 +39,11 @@ class MeasurementFile:
     """A measurement file with its layout settled.
 
     Attributes:
-        y: [B, T, P], read in pieces.
-        user_antennas: the length of the axis "receive"; so many consecutive rows are a user's.
-        leading: the axes of y before the pilots, as the output must have them.
-        pilots: one pattern, or one for each slot.
+        y: [channel, slot, pilot], read in pieces.
+        user_antennas: the length of the axis "receive"; so many consecutive channels are a user's.
+        leading: the lengths of y's axes before the pilots, as the output must have them.
+        pilots: one pattern, or one for each slot. Their symbols include the `port_ramps`.
+        port_ramps: [M, N], what the ports' own delays multiply the channel by; or None.
         num_taps: L.
         noise_var: of one pilot, if it is known.
         uplink: the users' soundings, if the file has any.
@@ -43,75 +53,103 @@ class MeasurementFile:
     def __init__(self, path: Path, options: MeasurementOptions) -> None:
         file = ArrayFile(path)
         sent = file if options.pilots is None else ArrayFile(options.pilots)
-        alone = len(file.variables) == 1
-        y = file.main_variable(options.variable or (None if alone else "y"))
+        holds_only_y = len(file.variables) == 1
+        y = file.main_variable(options.variable or (None if holds_only_y else "y"))
         require(
-            sent is not file or not alone,
+            sent is not file or not holds_only_y,
             f"{file.path} holds only {y}; pass the pilots that were sent with --pilots FILE",
         )
-        index = _subcarriers(sent, options)
-        self.y = _y_layout(y, options.axes, index.shape[-1], file.from_matlab)
+        subcarriers = _stored_subcarriers(sent, options)
+        self.y = _y_layout(y, options.axes, subcarriers.shape[1], file.from_matlab)
+        self.notes = list(self.y.notes)
         self.user_antennas = self.y.length("receive")
         self.leading = [self.y.length(x) for x in ("batch", "receive", "slot") if x in self.y.axes]
-        symbols = _symbols(sent["pilots"], options.pilot_axes, self.y.shape[2])
+        _, num_slots, num_pilots = self.y.shape
+
+        symbols = _symbols(sent["pilots"], options.pilot_axes, num_pilots)
         require(
-            index.shape[1] == symbols.shape[1] == self.y.shape[2]
-            and {len(index), len(symbols)} <= {1, self.y.shape[1]},
+            subcarriers.shape[1] == symbols.shape[1] == num_pilots
+            and {len(subcarriers), len(symbols)} <= {1, num_slots},
             f"y [B, T, P], subcarriers [T, P] and pilots [T, P, M] do not match: {y}, "
             f"{sent['subcarriers']}, {sent['pilots']}; name other orders with --axes, --pilot-axes",
         )
         size = sent.integer("num_subcarriers")
-        last = size - 1 + options.one_based
-        low, high = int(index.min()), int(index.max())
-        self.notes = []
-        signed = -(size // 2) <= low < 0 and high < size - size // 2 and not options.one_based
-        if signed:
-            self.notes.append(
-                f"Subcarriers are signed: read as index + {size // 2}, with DC at zero"
-            )
-            index, low, high = index + size // 2, low + size // 2, high + size // 2
-        hint = "; if they count from one, pass --one-based" if low > 0 and high == size else ""
-        require(
-            options.one_based <= low and high <= last,
-            f"subcarriers run from {low} to {high}, "
-            f"out of the range {int(options.one_based)}..{last}{hint}",
-        )
-        index = index - int(options.one_based)
-        if options.subcarrier_order == "fft" and not signed:
-            index = (index + size // 2) % size
+        subcarriers = self._in_ascending_order(subcarriers, size, options)
         self.pilots = [
-            Pilots(index[t % len(index)], symbols[t % len(symbols)], size)
-            for t in range(max(len(index), len(symbols)))
+            Pilots(subcarriers[slot % len(subcarriers)], symbols[slot % len(symbols)], size)
+            for slot in range(max(len(subcarriers), len(symbols)))
         ]
+        self.port_ramps = None
+        if options.port_delays is not None:
+            delays = parse_port_delays(options.port_delays, symbols.shape[2])
+            self.port_ramps = port_ramps(delays, size)
+            self.pilots = [_delayed(pilots, self.port_ramps) for pilots in self.pilots]
+
         require(
             options.num_taps is not None or "num_taps" in file,
             f"{file.path} has no variable 'num_taps'; pass --num-taps",
         )
         self.num_taps = file.integer("num_taps") if options.num_taps is None else options.num_taps
-        self.noise_var, self.subcarrier_order = options.noise_var, options.subcarrier_order
+        self.subcarrier_order = options.subcarrier_order
+        self.noise_var = options.noise_var
         if self.noise_var is None and "noise_var" in file:
             self.noise_var = file.number("noise_var")
         require_range("noise_var", self.noise_var or 0, 0)
-        self.uplink = _uplink(file, self.y.shape[0], options) if "uplink" in file else None
+        self.uplink = None
+        if "uplink" in file:
+            self.uplink = _soundings(file, self.y.shape[0], size, options)
+
+    def read_users(self, start: int, stop: int, antennas: int, slots: slice) -> Tensor:
+        """The pilots of users `start` to `stop`: [user, receive antenna, slot, pilot]."""
+        channels = self.y.read(start * antennas, stop * antennas, slot=slots)
+        return channels.unflatten(0, (-1, antennas))
+
+    def _in_ascending_order(self, index: Tensor, size: int, options: MeasurementOptions) -> Tensor:
+        """Subcarriers as the user counts them, as indices from 0 at the lowest frequency."""
+        lowest = int(index.min())
+        highest = int(index.max())
+        dc = size // 2
+        if -dc <= lowest < 0 and highest < size - dc and not options.one_based:
+            self.notes.append(f"Subcarriers are signed: read as index + {dc}, with DC at zero")
+            return index + dc
+        first = int(options.one_based)
+        last = size - 1 + first
+        hint = (
+            "; if they count from one, pass --one-based" if lowest > 0 and highest == size else ""
+        )
+        require(
+            first <= lowest and highest <= last,
+            f"subcarriers run from {lowest} to {highest}, out of the range {first}..{last}{hint}",
+        )
+        if options.subcarrier_order == "fft":
+            return (index - first + dc) % size
+        return index - first
 
 
-def _uplink(file: ArrayFile, channels: int, options: MeasurementOptions) -> Uplink:
-    stored, tones = file["uplink"], torch.from_numpy(file.integers("uplink_subcarriers").ravel())
-    axes = ["batch", "slot", "antenna", "subcarrier"]
-    values = Layout(
-        stored,
-        axes[-len(stored.shape) :] if len(stored.shape) != 3 else ["batch", *axes[2:]],
-        axes,
-        "uplink [B, T, M, tones]",
+def _delayed(pilots: Pilots, ramps: Tensor) -> Pilots:
+    """A port's delay acts like a change of its symbols, which leaves a channel without it."""
+    factors = ramps.T[pilots.subcarriers].to(pilots.symbols.dtype)
+    return Pilots(pilots.subcarriers, pilots.symbols * factors, pilots.num_subcarriers)
+
+
+def _soundings(
+    file: ArrayFile, num_channels: int, size: int, options: MeasurementOptions
+) -> StoredSoundings:
+    stored = file["uplink"]
+    axes = _UPLINK_AXES[-len(stored.shape) :]
+    if len(stored.shape) == 3:
+        axes = ["batch", "antenna", "subcarrier"]
+    values = ArrayLayout(stored, axes, _UPLINK_AXES, "uplink [B, T, M, tones]")
+    require(
+        values.shape[0] == num_channels, f"{stored} must be [{num_channels} channels, T, M, tones]"
     )
-    require(values.shape[0] == channels, f"{stored} must be [{channels} channels, T, M, tones]")
+    tones = torch.from_numpy(file.integers("uplink_subcarriers").ravel())
     if options.subcarrier_order == "fft" and tones.min() >= 0:
-        size = file.integer("num_subcarriers")
         tones = (tones - int(options.one_based) + size // 2) % size
-    return Uplink(values, tones, file.number("carrier_ratio"))
+    return StoredSoundings(values, tones, file.number("carrier_ratio"))
 
 
-def _subcarriers(file: ArrayFile, options: MeasurementOptions) -> Tensor:
+def _stored_subcarriers(file: ArrayFile, options: MeasurementOptions) -> Tensor:
     """[T or 1, P]; a table follows the slot and pilot order of the symbols."""
     index = file.integers("subcarriers")
     require(index.ndim <= 2, f"subcarriers must be [P] or [T, P], not {list(index.shape)}")
@@ -120,16 +158,19 @@ def _subcarriers(file: ArrayFile, options: MeasurementOptions) -> Tensor:
     for text in (options.pilot_axes, options.axes):
         names = parse_axes(text or "", ["batch", "receive", *_SYMBOL_AXES], "--axes")
         if "slot" in names and "pilot" in names:
-            index = index.T if names.index("pilot") < names.index("slot") else index
+            if names.index("pilot") < names.index("slot"):
+                index = index.T
             break
     return torch.from_numpy(np.ascontiguousarray(index))
 
 
-def _y_layout(y: Variable, axes: str | None, count: int, from_matlab: bool) -> Layout:
+def _y_layout(y: Variable, axes: str | None, num_pilots: int, from_matlab: bool) -> ArrayLayout:
+    names = parse_axes(axes or "", ["receive", *_Y_AXES], "--axes")
+    y = with_columns_paired(y, names)
+    is_vector = len(y.shape) == 2 and y.size == num_pilots > 1
     if axes is not None:
-        names = parse_axes(axes, ["receive", *_Y_AXES], "--axes")
         require("pilot" in names, "--axes must name the axis 'pilot'")
-    elif len(y.shape) == 2 and y.size == count > 1 and (from_matlab or y.shape[1] == 1):
+    elif is_vector and (from_matlab or y.shape[1] == 1):
         names = ["pilot"]
     else:
         require(
@@ -137,19 +178,19 @@ def _y_layout(y: Variable, axes: str | None, count: int, from_matlab: bool) -> L
             f"{y} must be [B, T, P], [T, P] or [P]; name other layouts with --axes",
         )
         names = _Y_AXES[-len(y.shape) :]
-    return Layout(y, names, [("batch", "receive"), "slot", "pilot"], "--axes")
+    return ArrayLayout(y, names, [("batch", "receive"), "slot", "pilot"], "--axes")
 
 
-def _symbols(pilots: Variable, axes: str | None, count: int) -> Tensor:
+def _symbols(pilots: Variable, axes: str | None, num_pilots: int) -> Tensor:
     """[T or 1, P, M]."""
-    if axes is not None:
-        names = parse_axes(axes, _SYMBOL_AXES, "--pilot-axes")
-    elif pilots.size == count > 1 and count in pilots.shape:
+    names = parse_axes(axes or "", _SYMBOL_AXES, "--pilot-axes")
+    pilots = with_columns_paired(pilots, names)
+    if axes is None and pilots.size == num_pilots > 1 and num_pilots in pilots.shape:
         names = ["pilot"]
-    else:
+    elif axes is None:
         require(
             len(pilots.shape) in (2, 3),
             f"{pilots} must be [P, M] or [T, P, M]; name other layouts with --pilot-axes",
         )
         names = _SYMBOL_AXES[-len(pilots.shape) :]
-    return Layout(pilots, names, _SYMBOL_AXES, "--pilot-axes").read()
+    return ArrayLayout(pilots, names, _SYMBOL_AXES, "--pilot-axes").read()

@@ -11,7 +11,11 @@ from torchcsi.checks import require
 
 STANDARD_ORDER = "polarisation,column,row"
 
-_CLEARLY = 1.2  # times the standard order's share in one beam that another order must have
+# Set by hand. Another order must have 1.2 times the expected order's share in one beam, or leave
+# a third as much outside it and gain 0.05.
+_CLEARLY = 1.2
+_LESS_LEFT = 3.0
+_LEAST_GAIN = 0.05
 
 
 def port_places(order: str, array: AntennaArray) -> Tensor:
@@ -28,11 +32,17 @@ def port_places(order: str, array: AntennaArray) -> Tensor:
     return stored.permute([names.index(name) for name in sizes]).flatten()
 
 
-def likeliest_order(response: Tensor, array: AntennaArray) -> str:
-    """The order under which [n, M, N] is clearly most like plane waves; else the standard's."""
+def likeliest_order(response: Tensor, array: AntennaArray, expected: str = STANDARD_ORDER) -> str:
+    """The order under which [n, M, N] is clearly most like plane waves; else the `expected`."""
     taps = strongest_taps(response)
+
+    def share_in_one_beam(order: str) -> float:
+        return round(beam_share(taps[:, port_places(order, array)], array), 4)
+
     orders = [",".join(names) for names in permutations(STANDARD_ORDER.split(","))]
-    shares = {x: round(beam_share(taps[:, port_places(x, array)], array), 4) for x in orders}
-    best = max(shares, key=shares.__getitem__)
-    clear = shares[best] > max(PLANE_WAVE, _CLEARLY * shares[STANDARD_ORDER])
-    return best if clear else STANDARD_ORDER
+    best = max(orders, key=share_in_one_beam)
+    expected_share = share_in_one_beam(expected)
+    # On a small panel even a wrong order keeps most energy in one beam, so what is left counts.
+    by_what_is_left = max(expected_share + _LEAST_GAIN, 1 - (1 - expected_share) / _LESS_LEFT)
+    needed = max(PLANE_WAVE, min(_CLEARLY * expected_share, by_what_is_left))
+    return best if share_in_one_beam(best) > needed else expected

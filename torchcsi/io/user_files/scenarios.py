@@ -1,6 +1,7 @@
 """From what a user names as their channels to a scenario."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,15 +20,19 @@ Channel = str | Path | MarkovChannel | ChannelFile | Tensor | np.ndarray
 """A model's name or a file's, the paper's model, an open file, or responses."""
 
 
+def file_arguments(layout: FileOptions, band: BandOptions) -> dict[str, Any]:
+    """The keyword arguments of `ChannelFile` that these options give."""
+    return {
+        **vars(layout),
+        "array": band.array,
+        "num_subcarriers": band.num_subcarriers,
+        "subcarrier_spacing": band.subcarrier_spacing,
+    }
+
+
 def open_channels(path: Path, layout: FileOptions, band: BandOptions) -> ChannelFile:
     """The channel file at `path`."""
-    return ChannelFile(
-        path,
-        **vars(layout),
-        array=band.array,
-        num_subcarriers=band.num_subcarriers,
-        subcarrier_spacing=band.subcarrier_spacing,
-    )
+    return ChannelFile(path, **file_arguments(layout, band))
 
 
 def names_a_file(channel: object) -> bool:
@@ -62,21 +67,36 @@ def scenario_of(
         return model_scenario(channel, band, model)
     if isinstance(channel, ChannelFile):
         antennas = count_user_antennas(channel.size, channel.user_antennas, model.user_antennas)
-        source, name, named = channel.source(antennas), channel.path.name, channel.array
-        stored_taps, nulls, notes = channel.stored_taps, channel.nulls, tuple(channel.notes)
-    else:
-        source, name, named = _in_memory(channel, model.user_antennas), "tensor", None
-        stored_taps, nulls, notes = None, None, ()
-    _, _, ports, size = source.store.shape
-    wanted = model.num_antennas
-    require(wanted in (None, ports), f"{name} has {ports} antennas, not {wanted}")
-    array = fitting_array(band.array or named, ports)
+        return _stored_scenario(channel.source(antennas), channel, band, model)
+    return _stored_scenario(tensor_source(channel, model.user_antennas), None, band, model)
+
+
+def _stored_scenario(
+    source: StoredSource, file: ChannelFile | None, band: BandOptions, model: ModelOptions
+) -> Scenario:
+    name = "tensor" if file is None else file.path.name
+    _, _, num_ports, size = source.store.shape
+    require(
+        model.num_antennas in (None, num_ports),
+        f"{name} has {num_ports} antennas, not {model.num_antennas}",
+    )
+    named = None if file is None else file.array
+    array = fitting_array(band.array or named, num_ports)
     require(named is None or str(named) == str(array), f"{name} holds a {named} array, not {array}")
-    taps = choose_taps(band.num_taps, size, stored_taps)
-    return Scenario(name, source, array, size, taps, symbols_a_slot(band, model), nulls, notes)
+    return Scenario(
+        name,
+        source,
+        array,
+        size,
+        choose_taps(band.num_taps, size, None if file is None else file.stored_taps),
+        symbols_a_slot(band, model),
+        nulls=None if file is None else file.nulls,
+        notes=() if file is None else tuple(file.notes),
+    )
 
 
-def _in_memory(response: object, user_antennas: int) -> StoredSource:
+def tensor_source(response: object, user_antennas: int) -> StoredSource:
+    """Responses [B, M, N], [B, T, M, N] or [B, T, R, M, N] in memory, as a supply of users."""
     if isinstance(response, np.ndarray) and response.dtype.kind == "c":
         dtype = np.complex64 if response.itemsize == 8 else np.complex128
         response = torch.from_numpy(np.array(response, dtype, order="C"))

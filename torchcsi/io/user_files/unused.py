@@ -8,14 +8,13 @@ from torchcsi.io.user_files.options import FileOptions
 from torchcsi.options import field_names
 from torchcsi.unused import UnusedOptions
 
-_FOR_ANY_FILE = {"port_order", "axes", "variable", "as_stored"}
+_FOR_ANY_FILE = {"port_order", "port_delays", "axes", "variable", "as_stored"}
 
 
 def file_kind(layout: Any) -> str:
     """Whether the `FileOptions` in `layout` describe a file of "paths" or of "arrays"."""
-    if layout.axes is None:
-        return "paths" if layout.variable is None else "arrays"
-    return "paths" if "path" in layout.axes.lower() else "arrays"
+    # Arrays cannot be read without their axes.
+    return "paths" if layout.axes is None or "path" in layout.axes.lower() else "arrays"
 
 
 def channel_kind(channel: object, layout: Any) -> str:
@@ -35,6 +34,6 @@ def check_channel_options(
     """Report the options of models and of files that bear on none of the `kinds` in use."""
     check_model_options(unused, kinds, speed_flag)
     for_arrays = set(field_names(FileOptions)) - _FOR_ANY_FILE - {"link"}
-    unused.unless("paths" in kinds, "link", "it is for files of paths, which take no --axes")
+    unused.unless("paths" in kinds, "link", "it is for files of paths")
     unused.unless("arrays" in kinds, for_arrays, "it is for --channels with --axes")
     unused.unless(kinds & {"arrays", "paths"}, _FOR_ANY_FILE, "it is for files, as in --channels")

@@ -11,7 +11,8 @@ from tqdm import tqdm
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import by_user
 from torchcsi.checks import require, require_memory, require_range, warn
-from torchcsi.comparisons.feedback.stored_channels import poor_reading, subbands_of, used_band
+from torchcsi.comparisons.feedback.poor_reading import poor_reading
+from torchcsi.comparisons.feedback.stored_channels import subbands_of, used_band
 from torchcsi.feedback.bler import has_link_abstraction
 from torchcsi.feedback.directions import user_layers
 from torchcsi.feedback.options import UciOptions

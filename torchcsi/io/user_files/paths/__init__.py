@@ -1,0 +1,1 @@
+"""Files that hold propagation paths, from channel models and ray tracers."""
