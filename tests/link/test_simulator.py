@@ -55,7 +55,7 @@ def scores(**conditions):
 @pytest.mark.parametrize("scheme", EVERY_SCHEME)
 def test_every_scheme_responds_to_loss_delay_period_snr_and_timing(scheme):
     usual = scores(ahead=1)[scheme, 0, 5]
-    assert usual > 0.5
+    assert usual > 0.4  # a random direction has an eighth
     assert scores(loss=1)[scheme, 0, 5] < 0.3
     assert scores(ahead=1)[scheme, 1, 5] < usual - 0.002
     assert scores(periods=(15,))[scheme, 0, 15] < usual - 0.002

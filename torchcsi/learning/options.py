@@ -60,7 +60,7 @@ class PilotOptions(Schedule, PilotBudget):
     digital: int | None = None
     """Quantise the feedback to this many bits per real value; analog if None."""
     estimator: str | None = None
-    """Your own differentiable estimator, in place of S-CoSaMP: file.py:function, from (y, theta)
+    """In place of S-CoSaMP: learned, or your own differentiable file.py:function from (y, theta)
     to taps or an Estimate. Only the pilots are trained."""
     depth: int = 1
     """Iterations of the unrolled estimator."""

@@ -14,6 +14,7 @@ from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import Channels
 from torchcsi.checks import require
 from torchcsi.estimators.csi_rs import interpolated
+from torchcsi.link.cell_pilots import CellPilots, StreamingEstimator
 from torchcsi.link.conditions import Conditions
 from torchcsi.link.signals import BeamformedCsiRs, ReceivedPilots, ReceivedPorts, Sounding
 from torchcsi.sensing.operator import PilotOperator
@@ -41,6 +42,7 @@ class Air:
         scenario: the band that they lie on.
         subcarrier_spacing: in Hz.
         rng: gives the generator at an address of whole numbers.
+        cell_pilots: those that the cell sends in place of CSI-RS, if any.
 
     Attributes:
         snr_db: [B], each UE's.
@@ -53,7 +55,9 @@ class Air:
         conditions: Conditions,
         subcarrier_spacing: float,
         rng: Callable[..., torch.Generator],
+        cell_pilots: CellPilots | None = None,
     ) -> None:
+        self.cell_pilots = cell_pilots
         self.scenario = scenario
         self.conditions = conditions
         self.device = channels.values.device
@@ -84,6 +88,8 @@ class Air:
         """[B, T, R, M, N]: the channels as the UEs estimate them from each slot's CSI-RS."""
         if self.scenario.holds_directions:
             return self._downlink
+        if self.cell_pilots is not None:
+            return self._estimates_from(self.cell_pilots)
         # The estimator takes each receive antenna as a channel of its own.
         antennas = self.scenario.user_antennas
         response = self._downlink.transpose(1, 2).flatten(0, 1)
@@ -130,6 +136,18 @@ class Air:
         return Sounding(
             self._soundings[:, slot], self._sounding_subcarriers, self.conditions.carrier_ratio
         )
+
+    def _estimates_from(self, cell_pilots: CellPilots) -> Tensor:
+        scenario = self.scenario
+        estimator = StreamingEstimator(scenario.array, scenario.user_antennas, scenario.num_taps)
+        slots = cell_pilots.slots(self.scheme_generator())
+        estimates = []
+        for slot in range(self.num_slots):
+            pilots = next(slots)
+            has_signal = _has_signal(self._downlink[:, slot])
+            received = self.receive_pilots(slot, pilots).values * has_signal[..., 0]
+            estimates.append(estimator.step(received, pilots) * has_signal)
+        return torch.stack(estimates, 1)
 
     @cached_property
     def _downlink(self) -> Tensor:

@@ -1,6 +1,7 @@
 """The conditions that every scheme of a comparison meets. Imports no torch."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 from torchcsi.checks import require, require_range
@@ -14,8 +15,13 @@ class Conditions:
 
     snr: float = 20.0
     """In dB, of pilots and data alike. In a network's channel each UE has its own SINR."""
-    user_channel: Literal["csi-rs", "noisy"] = "csi-rs"
-    """What the UE knows: an estimate from CSI-RS, or every subcarrier at that SNR."""
+    user_channel: Literal["csi-rs", "compressive", "thinned", "noisy"] = "csi-rs"
+    """How the UE learns its channel: from CSI-RS; from --pilot-count compressive pilots; from
+    CSI-RS thinned to as many; or, as a bound, from every subcarrier at that SNR."""
+    pilot_count: int | None = None
+    """P, the compressive or thinned pilots per slot; by default a sixteenth of full CSI-RS."""
+    pilots: Path | None = None
+    """A learned design, in place of random compressive pilots. It also fixes their count."""
     csi_rs_density: float = 1.0
     """Resource elements per port and PRB: 1, or 0.5 for every other PRB."""
     loss: float = 0.0

@@ -24,6 +24,10 @@ SCHEMES = {
         "Unquantised directions", "torchcsi.link.schemes.unquantised:UnquantisedScheme"
     ),
     ECHO: SchemeSpec("Echo, angle-delay", "torchcsi.link.schemes.echo:EchoScheme"),
+    "joint-echo": SchemeSpec("Joint echo", "torchcsi.link.schemes.echo:JointEcho"),
+    "differential-echo": SchemeSpec(
+        "Differential echo", "torchcsi.link.schemes.differential_echo:DifferentialEcho"
+    ),
     "loop": SchemeSpec("Closed loop", "torchcsi.link.schemes.loop:LoopScheme"),
     "loop-without-uplink": SchemeSpec(
         "Closed loop, no uplink", "torchcsi.link.schemes.loop:LoopWithoutUplink"

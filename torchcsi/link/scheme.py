@@ -12,6 +12,7 @@ from torchcsi.feedback.building import Rank
 from torchcsi.feedback.csi import Csi
 from torchcsi.feedback.directions import user_layers
 from torchcsi.feedback.subbands import Subbands, count_subbands
+from torchcsi.link.cell_pilots import CellPilots
 from torchcsi.link.signals import CsiRs, Sent, Sounding
 
 
@@ -33,6 +34,7 @@ class SchemeSetup:
         intervals: how many slots a report describes.
         num_taps: for the echo, the taps in which its estimator first looks for the channel.
         echo_bits: for the echo, its bits per real value.
+        cell_pilots: those that the cell sends in place of CSI-RS, if any.
     """
 
     array: AntennaArray
@@ -48,6 +50,7 @@ class SchemeSetup:
     intervals: int = 1
     num_taps: int = 64
     echo_bits: int = 3
+    cell_pilots: CellPilots | None = None
 
     @property
     def num_subbands(self) -> int:

@@ -97,6 +97,8 @@ def _receive(sent: Sent, air: Air, csi_rs: MeasurementSource, occasion: Occasion
 def _pilot_elements(sent: Sent, scheme: Scheme, air: Air, schedule: Schedule) -> float:
     """The resource elements per slot that the whole cell spends on such pilots."""
     prbs = air.scenario.blocks
+    if isinstance(sent, CsiRs) and air.cell_pilots is not None:
+        return air.cell_pilots.count  # in every slot, since the UEs' estimator follows the paths
     if isinstance(sent, CsiRs):
         elements = air.scenario.num_antennas * prbs * air.conditions.csi_rs_density
         return elements if schedule.predicts else elements / schedule.period

@@ -11,6 +11,8 @@ from torchcsi.feedback.building import allowed_ranks, has_two_parts
 from torchcsi.feedback.echo.quantiser import MAX_BITS
 from torchcsi.feedback.registry import CODECS
 from torchcsi.feedback.subbands import Subbands, count_subbands
+from torchcsi.io.formats.design import fitting_design
+from torchcsi.link.cell_pilots import CellPilots
 from torchcsi.options import Usual
 
 GROUP = 4
@@ -81,6 +83,28 @@ def with_echo_where_it_fits(options: FeedbackOptions, scenario: Scenario) -> Fee
         "pass --echo-overheads without a value",
     )
     return replace(options, echo_overheads=())
+
+
+def cell_pilots_of(options: FeedbackOptions, scenario: Scenario) -> CellPilots | None:
+    """The pilots that take the place of CSI-RS, if the options ask for any."""
+    kind = options.user_channel
+    if kind == "csi-rs" or kind == "noisy" or scenario.holds_directions:
+        return None
+    full_csi_rs = scenario.num_antennas * (scenario.num_subcarriers // scenario.values_a_block)
+    count = max(1, full_csi_rs // 16) if options.pilot_count is None else options.pilot_count
+    design = None
+    if options.pilots is not None and kind == "compressive":
+        design = fitting_design(options.pilots, scenario, guard=(0, 0)).pilots
+        count = len(design)
+    require_range("pilot_count", count, 1, full_csi_rs)
+    return CellPilots(
+        kind=kind,
+        count=count,
+        num_ports=scenario.num_antennas,
+        num_subcarriers=scenario.num_subcarriers,
+        values_per_prb=scenario.values_a_block,
+        design=design,
+    )
 
 
 def speeds_of(options: FeedbackOptions, scenario: Scenario) -> list[float | None]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torchcsi.channels.scenario import Scenario
 from torchcsi.checks import require
 from torchcsi.comparisons.feedback.contender import Contender
+from torchcsi.comparisons.feedback.fitting import cell_pilots_of
 from torchcsi.comparisons.feedback.method import SchemeMethod
 from torchcsi.comparisons.feedback.options import FeedbackOptions
 from torchcsi.feedback.building import allowed_ranks
@@ -49,6 +50,7 @@ def line_up(
 ) -> list[SchemeMethod]:
     """Reports that are used at once, for the curves against bits and period; then late ones."""
     rival = next((one.name for one in contenders if one.kind == "etype2"), None)
+    cell_pilots = cell_pilots_of(options, scenario)
     methods: dict[str, SchemeMethod] = {}
     for entry in _entries(contenders, options, scenario, timing):
         for period in timing.periods:
@@ -62,6 +64,7 @@ def line_up(
                     aheads=aheads,
                     options=options,
                     subcarrier_spacing=subcarrier_spacing,
+                    cell_pilots=cell_pilots,
                     curves=entry.curves,
                     rival=None if entry.contender.kind in _WITHOUT_RIVAL else rival,
                 )

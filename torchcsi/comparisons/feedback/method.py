@@ -13,6 +13,7 @@ from torchcsi.comparisons.trials import Trials
 from torchcsi.feedback.building import allowed_ranks
 from torchcsi.io.formats.records import Record
 from torchcsi.link.air import Air
+from torchcsi.link.cell_pilots import CellPilots
 from torchcsi.link.receiver import CsiRsMeasurements, MeasurementSource, Occasion
 from torchcsi.link.registry import SCHEMES, UNQUANTISED
 from torchcsi.link.schedule import Schedule
@@ -31,6 +32,7 @@ class SchemeMethod:
         period: slots from one report to the next.
         aheads: the slots after its measurement that a report describes; (0,) without prediction.
         subcarrier_spacing: in Hz.
+        cell_pilots: those that the cell sends in place of CSI-RS, if any.
         curves: the plots that show it.
         rival: the name of the contender to which its paired gap is reported.
     """
@@ -42,6 +44,7 @@ class SchemeMethod:
     aheads: tuple[int, ...]
     options: FeedbackOptions
     subcarrier_spacing: float
+    cell_pilots: CellPilots | None
     curves: tuple[str, ...]
     rival: str | None
 
@@ -116,6 +119,7 @@ class SchemeMethod:
             intervals=len(self.aheads),
             num_taps=scenario.num_taps,
             echo_bits=self.options.echo_bits,
+            cell_pilots=self.cell_pilots,
         )
         return self.contender.scheme(setup)
 
@@ -165,7 +169,12 @@ class SchemeMethod:
 
     def _air(self, trials: Trials) -> Air:
         return Air(
-            trials.channels, trials.scenario, self.options, self.subcarrier_spacing, trials.rng
+            trials.channels,
+            trials.scenario,
+            self.options,
+            self.subcarrier_spacing,
+            trials.rng,
+            self.cell_pilots,
         )
 
     def _csi_rs(self, trials: Trials, point: Point, air: Air) -> CsiRsMeasurements:

@@ -108,7 +108,7 @@ def run_feedback(
     given = fitting.with_rank(given, scenario, contenders)
     given = fitting.with_echo_where_it_fits(given, scenario)
     fitting.check(given, scenario, subbands, contenders)
-    check_against_the_channels(unused, scenario, given)
+    check_against_the_channels(unused, scenario, given, contenders)
     plan = _plan(scenario, subbands, contenders, given, band, model)
 
     settings = {"channel": "uma" if scenario.store else channel, "channels": file}
@@ -162,6 +162,8 @@ def _plan(
     description = f"{scenario.name}, {scenario.array}, {count_subbands(subbands)} subbands"
     if options.rank is not None:
         description += f", rank {options.rank}"
+    if (cell_pilots := methods[0].cell_pilots) is not None:
+        description += f", {cell_pilots.count} {cell_pilots.kind} pilots"
     values_per_prb = scenario.values_a_block
     plan = Plan(
         command="feedback",

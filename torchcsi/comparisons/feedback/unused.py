@@ -8,6 +8,7 @@ from torchcsi.comparisons.feedback.contender import Contender
 from torchcsi.comparisons.feedback.options import FeedbackOptions
 from torchcsi.io.user_files.scenarios import names_a_file
 from torchcsi.io.user_files.unused import channel_kind, check_channel_options, file_kind
+from torchcsi.link.schemes.echo import EchoScheme
 from torchcsi.unused import UnusedOptions
 
 
@@ -37,9 +38,19 @@ def check_feedback_options(
     unused.unless(
         options.user_channel == "csi-rs", "csi_rs_density", "it is for --user-channel csi-rs"
     )
+    has_cell_pilots = options.user_channel in ("compressive", "thinned")
+    unused.unless(has_cell_pilots, "pilot_count", "it is for --user-channel compressive or thinned")
+    unused.unless(
+        options.user_channel == "compressive", "pilots", "it is for --user-channel compressive"
+    )
+    unused.unless(options.pilots is None, "pilot_count", "--pilots fixes it")
 
-    unused.unless(options.echo_overheads, "echo_bits num_taps", "it needs --echo-overheads")
-    unused.unless(options.rank is None, "echo_bits", "the echo reports no rank")
+    echoes = _has_echo(contenders)
+    unused.unless(echoes or options.echo_overheads, "echo_bits", "it needs --echo-overheads")
+    unused.unless(
+        echoes or options.echo_overheads or has_cell_pilots, "num_taps", "it needs --echo-overheads"
+    )
+    unused.unless(echoes or options.rank is None, "echo_bits", "the echo reports no rank")
     selects_ports = any(contender.kind.startswith("port") for contender in contenders)
     unused.unless(selects_ports, "window", "it is for --codecs port-selection")
 
@@ -57,16 +68,18 @@ def check_feedback_options(
 
 
 def check_against_the_channels(
-    unused: UnusedOptions, scenario: Scenario, fitted: FeedbackOptions
+    unused: UnusedOptions, scenario: Scenario, fitted: FeedbackOptions, contenders: list[Contender]
 ) -> None:
     """Report the options that these channels leave without effect."""
     unused.unless(
         not scenario.holds_directions,
-        "snr user_channel csi_rs_density timing_jitter timing_offset",
+        "snr user_channel pilot_count pilots csi_rs_density timing_jitter timing_offset",
         "a file of directions is coded as it is; give channels to simulate their measurement",
     )
     unused.unless(
-        fitted.echo_overheads,
+        fitted.echo_overheads
+        or _has_echo(contenders)
+        or fitted.user_channel in ("compressive", "thinned"),
         "echo_bits num_taps",
         "the echo runs only on every subcarrier of a channel, and without a rank",
     )
@@ -75,3 +88,7 @@ def check_against_the_channels(
         "speed_bits",
         "these channels have no slot left for a late report; --bits sets the budgets",
     )
+
+
+def _has_echo(contenders: list[Contender]) -> bool:
+    return any(issubclass(contender.scheme, EchoScheme) for contender in contenders)

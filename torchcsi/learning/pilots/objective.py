@@ -28,9 +28,12 @@ def relaxation(task: Task, progress: float) -> tuple[float, float]:
 
 
 def training_loss(task: Task, batch: Batch, pilots: Nested) -> Tensor:
-    """The batch's NMSE in dB, under the user's own estimator or the unrolled S-CoSaMP."""
+    """The batch's NMSE in dB, under the chosen estimator or the unrolled S-CoSaMP."""
     own = task.options.estimator
-    estimators = _unrolled_estimators(task, batch) if own is None else None
+    if own is None:
+        estimators = _unrolled_estimators(task, batch)
+    else:
+        estimators = (task.estimator(with_gradient=True), task.estimator(with_gradient=True))
     error = task.errors(batch, pilots, task.options.snr, estimators).sum()
     require(
         own is None or error.requires_grad or not torch.is_grad_enabled(),

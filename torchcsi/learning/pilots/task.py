@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.channels.array import AntennaArray
 from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import Channels
 from torchcsi.checks import MAX_TRIALS, require, require_range
 from torchcsi.comparisons.estimators.method import checking_its_output
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
+from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.feedback.echo.differential import differential
 from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.overhead import nested_counts, pilot_count
@@ -67,9 +69,8 @@ class Task:
         if options.digital is not None:
             require_range("digital", options.digital, 1, MAX_BITS)
         if options.estimator is not None:
-            require(":" in options.estimator, "--estimator takes your own, as file.py:function")
-            _own_estimator.cache_clear()  # the file may have changed since an earlier run
-            _own_estimator(options.estimator)
+            _chosen_estimator.cache_clear()  # a file may have changed since an earlier run
+            task.estimator()  # refuses one that cannot be had
         if options.beams is not None:
             require("symbols" in options.learn, "--beams needs --learn symbols")
             require_range("beams", options.beams, 1, task.scenario.num_antennas)
@@ -86,11 +87,12 @@ class Task:
     def nested(self) -> bool:
         return self.options.scheme == "differential"
 
-    @property
-    def estimator(self) -> Estimator:
-        """The one that a design is judged with."""
-        own = self.options.estimator
-        return SCoSaMP() if own is None else _own_estimator(own)
+    def estimator(self, with_gradient: bool = False) -> Estimator:
+        """The one that a design is for. S-CoSaMP's form with a gradient is in `objective.py`."""
+        name = self.options.estimator
+        if name is None:
+            return SCoSaMP()
+        return _chosen_estimator(name, self.scenario.array, with_gradient)
 
     @property
     def num_slots(self) -> int:
@@ -158,7 +160,7 @@ class Task:
         estimators: tuple[Estimator, Estimator] | None = None,
     ) -> Tensor:
         """Squared error [B] of the scheme; `estimators` recover the channel and its change."""
-        estimators = estimators or (self.estimator, self.estimator)
+        estimators = estimators or (self.estimator(), self.estimator())
         channels = self.channels(batch)
         link = Link(batch.noise, self.noise_var(snr), self.options.digital)
         first, later = (PilotOperator(part, self.scenario.num_taps) for part in pilots)
@@ -184,5 +186,8 @@ class Task:
 
 
 @cache
-def _own_estimator(source: str) -> Estimator:
-    return checking_its_output(source, imported(source))
+def _chosen_estimator(name: str, array: AntennaArray, with_gradient: bool) -> Estimator:
+    if name == "learned":
+        return LearnedEstimator(array=array).requires_grad_(False).train(with_gradient)
+    require(":" in name, f"--estimator is learned, or your own as file.py:function; not {name!r}")
+    return checking_its_output(name, imported(name))

@@ -1,15 +1,16 @@
 """The paper's joint scheme: the UE sends its received pilots back, and the gNB estimates."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from torchcsi.estimators.offgrid.angle_delay import AngleDelay
-from torchcsi.estimators.offgrid.state import AngleDelayState
+from torchcsi.checks import require
 from torchcsi.feedback.echo.quantiser import quantise
+from torchcsi.link.cell_pilots import CellPilots, StreamingEstimator
 from torchcsi.link.scheme import Scheme, SchemeSetup
 from torchcsi.link.signals import ReceivedPilots
-from torchcsi.sensing.operator import PilotOperator
-from torchcsi.sensing.pilots import Pilots, random_pilots
+from torchcsi.sensing.pilots import Pilots
 
 
 class EchoScheme(Scheme):
@@ -24,15 +25,13 @@ class EchoScheme(Scheme):
 
     def __init__(self, setup: SchemeSetup) -> None:
         super().__init__(setup)
-        self._estimator = AngleDelay(array=setup.array, user_antennas=setup.ue_antennas)
-        self._state: AngleDelayState | None = None
+        self._num_values = setup.bits
+        self._slots: Iterator[Pilots] | None = None
+        self._estimator = self._new_estimator()
 
     def pilots(self, generator: torch.Generator) -> Pilots:
-        setup = self.setup
-        num_pilots = setup.bits
-        self._sent = random_pilots(
-            setup.num_subcarriers, num_pilots, setup.array.num_ports, generator=generator
-        )
+        self._slots = self._slots or self._pilot_rule().slots(generator)
+        self._sent = next(self._slots)[: self._num_values]
         return self._sent
 
     def report(self, received: ReceivedPilots) -> Tensor:
@@ -44,7 +43,36 @@ class EchoScheme(Scheme):
 
     def update(self, report: Tensor, lost: Tensor) -> Tensor:
         # A lost report is zeros, for which the estimator gives its prediction.
-        theta = PilotOperator(self._sent, self.setup.num_taps)
-        estimate, self._state = self._estimator.step(report.flatten(0, 1), theta, self._state)
-        response = estimate.frequency_response(self.setup.num_subcarriers)
-        return self.directions_of(response.unflatten(0, report.shape[:2]))
+        return self.directions_of(self._estimator.step(report, self._sent))
+
+    def _pilot_rule(self) -> CellPilots:
+        return CellPilots(
+            kind="compressive",
+            count=self._num_values,
+            num_ports=self.setup.array.num_ports,
+            num_subcarriers=self.setup.num_subcarriers,
+        )
+
+    def _new_estimator(self) -> StreamingEstimator:
+        setup = self.setup
+        return StreamingEstimator(setup.array, setup.ue_antennas, setup.num_taps, learned=False)
+
+
+class JointEcho(EchoScheme):
+    """The echo at a codec's budget in bits, so that both have the same bit/s.
+
+    The UE echoes as many pilots as the budget pays for, and only those are charged. Where the cell
+    has compressive pilots, they are the first of those.
+    """
+
+    def __init__(self, setup: SchemeSetup) -> None:
+        super().__init__(setup)
+        bits_per_pilot = 2 * setup.echo_bits * setup.ue_antennas
+        self._num_values = setup.bits // bits_per_pilot
+        require(
+            self._num_values >= 2,
+            f"the echo needs at least {2 * bits_per_pilot} bits; raise --bits or lower --echo-bits",
+        )
+
+    def _pilot_rule(self) -> CellPilots:
+        return self.setup.cell_pilots or super()._pilot_rule()
