@@ -1,17 +1,13 @@
 #!/usr/bin/env bash
-# A sweep on several hosts. From the checkout: sbatch scripts/sweep.sbatch --trials 10000
-# A requeued job resumes, provided that --out is on a shared file system.
+# A sweep on several hosts. In the checkout, with torchcsi's environment active:
+#     sbatch scripts/sweep.sbatch --trials 10000 --out results/large
+# A job that is requeued or submitted again resumes, if --out is on a shared file system.
+# For GPUs, ask for one task per GPU: --ntasks-per-node=4 --gpus-per-task=1.
 #SBATCH --nodes=4
-#SBATCH --ntasks-per-node=1
-#SBATCH --cpus-per-task=16
+#SBATCH --ntasks-per-node=16
 #SBATCH --time=02:00:00
 #SBATCH --requeue
 set -euo pipefail
 
-head=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | head -n 1)
-# With GPUs, request them above and use --nproc-per-node gpu.
-# Since Slurm 22.05, srun may not inherit --cpus-per-task from the job.
-srun --cpus-per-task "$SLURM_CPUS_PER_TASK" \
-    .venv/bin/torchrun --nnodes "$SLURM_JOB_NUM_NODES" --nproc-per-node "$SLURM_CPUS_PER_TASK" \
-    --rdzv-backend c10d --rdzv-endpoint "$head:29500" --rdzv-id "$SLURM_JOB_ID" \
-    eval/nmse.py "$@"
+export OMP_NUM_THREADS=1
+srun python eval/nmse.py "$@"
