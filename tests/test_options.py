@@ -150,3 +150,25 @@ def test_calls_with_effective_options_neither_warn_nor_touch_a_global_generator(
         tc.LearnedEstimator(generator=rng())
         tc.UnrolledSCoSaMP(2)
     assert states() == before
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("refit", lambda: tc.SCoSaMP(refit="no")),
+        ("backend", lambda: tc.SCoSaMP(backend="quick")),
+        ("generator", lambda: tc.random_pilots(8, 4, 2, generator=7)),
+        ("num_pilots", lambda: tc.random_pilots(8, 0.4 * 8, 2, generator=rng())),
+        ("snr_db", lambda: tc.noise_variance("20", 1, 1)),
+        ("subband_cqi", lambda: tc.Encoder("type1", "1x4x2", 4, rank=1, subband_cqi="False")),
+        ("doppler_hz", lambda: tc.MarkovChannel(doppler_hz="fast")),
+    ],
+)
+def test_public_calls_refuse_a_mistaken_argument_by_name(name, call):
+    with pytest.raises(tc.InputError, match=f"^{name} must be"):
+        call()
+
+
+def test_public_calls_still_take_whole_floats_and_tensors():
+    assert tc.SCoSaMP(max_iterations=1e2, refit=0).max_iterations == 100
+    assert tc.noise_variance(torch.tensor(10.0), 2, 1) == pytest.approx(0.2)

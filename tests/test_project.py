@@ -25,6 +25,7 @@ LAYERS = [
         "atomic",
         "locks",
         "launch",
+        "arguments",
         "tensors",
         "gradients",
         "devices",

@@ -107,7 +107,7 @@ def checked(name: str, value: Any, annotation: Any) -> Any:
     try:
         return _converted(value, annotation)
     except _Mismatch:
-        raise InputError(f"{name} must be {_in_words(annotation)}, not {value!r}") from None
+        raise InputError(f"{name} must be {in_words(annotation)}, not {value!r}") from None
 
 
 def numbers(name: str, values: Any, kind: type = float) -> list[Any]:
@@ -132,6 +132,29 @@ def by_name(things: Any) -> dict[str, Any]:
             name = f"{name} {len(named) + 1}"
         named[name] = thing
     return named
+
+
+def in_words(annotation: Any) -> str:
+    """What an annotation allows, as an error message says it."""
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
+    if origin in (Union, UnionType):
+        return " or ".join(map(in_words, arguments))
+    if origin is Literal:
+        return "one of " + ", ".join(map(repr, arguments))
+    if origin is tuple:
+        if arguments[-1] is Ellipsis:
+            return f"{in_words(arguments[0])}, or a list of those"
+        return f"a list of {len(arguments)} values, each {in_words(arguments[0])}"
+    words = {
+        bool: "True or False",
+        int: "a whole number",
+        float: "a number",
+        str: "text",
+        Path: "a path",
+        NoneType: "None",
+    }
+    return words.get(annotation, f"a {getattr(annotation, '__name__', annotation)}")
 
 
 class _Mismatch(Exception):
@@ -197,28 +220,6 @@ def _converted_number(value: Any, annotation: type) -> Any:
     if value % 1 != 0:
         raise _Mismatch
     return value if isinstance(value, int) else int(float(value))
-
-
-def _in_words(annotation: Any) -> str:
-    origin = get_origin(annotation)
-    arguments = get_args(annotation)
-    if origin in (Union, UnionType):
-        return " or ".join(map(_in_words, arguments))
-    if origin is Literal:
-        return "one of " + ", ".join(map(repr, arguments))
-    if origin is tuple:
-        if arguments[-1] is Ellipsis:
-            return f"{_in_words(arguments[0])}, or a list of those"
-        return f"a list of {len(arguments)} values, each {_in_words(arguments[0])}"
-    words = {
-        bool: "True or False",
-        int: "a whole number",
-        float: "a number",
-        str: "text",
-        Path: "a path",
-        NoneType: "None",
-    }
-    return words.get(annotation, str(annotation))
 
 
 def _listed(values: Any) -> list[Any]:

@@ -3,9 +3,11 @@
 import re
 from dataclasses import dataclass
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import MAX_ANTENNAS, InputError, require, require_range
 
 
+@checks_arguments
 @dataclass(frozen=True)
 class AntennaArray:
     """A panel whose port is polarisation·R·C + column·R + row, as in Sionna and 3GPP.

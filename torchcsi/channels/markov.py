@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.tensors import complex_normal, uniform
 
@@ -23,6 +24,7 @@ def doppler_correlation(doppler_hz: float, slot_seconds: float) -> float:
     return float(j0(2 * math.pi * doppler_hz * slot_seconds))
 
 
+@checks_arguments
 @dataclass(frozen=True, kw_only=True)
 class MarkovChannel:
     """Equations (3) to (5) of the paper; an active tap has unit power on each antenna.

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_memory
 from torchcsi.tensors import phasors
 
@@ -33,6 +34,7 @@ def delay_ramp(taps: Tensor, subcarriers: Tensor, size: int, dtype: torch.dtype)
     return phasors(taps.double()[..., None] * subcarriers / size, dtype)
 
 
+@checks_arguments
 def multipath_response(
     gains: Tensor, delays: Tensor, num_subcarriers: int, subcarrier_spacing: float
 ) -> Tensor:

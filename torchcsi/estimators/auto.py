@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray, fitting_array
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import (
@@ -64,6 +65,7 @@ class _Choice(NamedTuple):
     off_grid: Tensor
 
 
+@checks_arguments
 @dataclass(frozen=True, kw_only=True)
 class Auto:
     """The estimator that the pilots favour. Call it with (y [..., T slots, P], theta).

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.offsets import Offset, find_offset
@@ -54,6 +55,7 @@ _AS_MEASURED = 1
 _ALIGNED = 2
 
 
+@checks_arguments
 class ChannelPredictor:
     """Streams responses [B, M ports, N subcarriers], and returns each one's value `ahead` slots on.
 

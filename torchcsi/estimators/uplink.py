@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.offgrid.grid import FINE, Grid, grid_shape, steering
@@ -49,6 +50,7 @@ class UplinkTuning:
 TUNING = UplinkTuning()
 
 
+@checks_arguments
 @without_gradient("powers_from_uplink", "A prior is a constant in training")
 def powers_from_uplink(
     uplink: Tensor, subcarriers: Tensor, carrier_ratio: float, array: AntennaArray | str, size: int

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, whole_number
 from torchcsi.feedback.subbands import Subbands, subband_widths
 from torchcsi.tensors import energy, peak
@@ -10,6 +11,7 @@ from torchcsi.tensors import energy, peak
 _SQUARINGS = 8  # the 256th power leaves 1% of a second direction that is within 2% of the first
 
 
+@checks_arguments
 def subband_directions(
     response: Tensor, num_subbands: Subbands, *, rank: int | None = None
 ) -> Tensor:

@@ -9,12 +9,14 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor, nn
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, whole_number
 
 _MOST_BITS = 16
 _COMMITMENT = 0.25  # the weight of van den Oord et al., "Neural Discrete Representation Learning"
 
 
+@checks_arguments
 class ScalarQuantiser(nn.Module):
     """Rounds each real value to the nearest of 2**bits trainable levels.
 
@@ -57,6 +59,7 @@ class ScalarQuantiser(nn.Module):
         return torch.bucketize(values.detach().contiguous(), thresholds.to(values.dtype))
 
 
+@checks_arguments
 class VectorQuantiser(nn.Module):
     """Cuts real values into vectors, and rounds each to the nearest of 2**bits trainable codewords.
 

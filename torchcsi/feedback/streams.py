@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.checks import require, require_range, whole_number
 from torchcsi.estimators.prediction import ChannelPredictor
@@ -162,6 +163,7 @@ class _End:
         return pmi_length if self._pucch is None else torch.zeros_like(pmi_length)
 
 
+@checks_arguments
 class Encoder(_End):
     """The UE's end, for a batch of B UEs. A slot's bits depend on no later slot.
 
@@ -375,6 +377,7 @@ class Encoder(_End):
         return response[:, None] if response.ndim == 3 else response
 
 
+@checks_arguments
 class Decoder(_End):
     """The gNB's end. It sees only the bits.
 

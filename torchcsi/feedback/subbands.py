@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, whole_number
 
 # By the most PRBs of a bandwidth part, its two subband sizes (TS 38.214, table 5.2.1.4-2).
@@ -12,6 +13,7 @@ _SUBBAND_SIZES = {23: (), 72: (4, 8), 144: (8, 16), 275: (16, 32)}
 _LAST_PRB = 2473  # a carrier starts at most 2199 PRBs from point A, and has at most 275
 
 
+@checks_arguments
 @dataclass(frozen=True, init=False)
 class BandwidthPart:
     """A bandwidth part of `prbs` PRBs, from number `first_prb` of the carrier's common grid on.

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require
 from torchcsi.feedback.quality import layer_sinr
 from torchcsi.tensors import abs2
@@ -33,6 +34,7 @@ def shared_sinr(known: Tensor, channel: Tensor, snr_db: float) -> Tensor:
     return layer_sinr(channel.to(torch.complex128), precoder, noise)
 
 
+@checks_arguments
 def sum_rate(estimate: Tensor, truth: Tensor, snr_db: float) -> Tensor:
     """Sum over users of log2(1 + SINR), averaged over subcarriers: [...] in bit/s/Hz.
 

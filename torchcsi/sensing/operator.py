@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_memory, require_sizes
 from torchcsi.sensing.pilots import Pilots
 from torchcsi.solvers.gram import Gram
@@ -13,6 +14,7 @@ from torchcsi.solvers.toeplitz import ToeplitzGram
 from torchcsi.tensors import lasting_property, phasors
 
 
+@checks_arguments
 class PilotOperator:
     """y[p] = Σ_m Σ_l c[p, m]·exp(-j2π·k_p·l/N)·h[m, l], never stored as a matrix.
 

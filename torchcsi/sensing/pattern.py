@@ -5,6 +5,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor, nn
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_range, require_sizes
 from torchcsi.sensing.pilots import Pilots, Symbols, pilot_symbols, usable_subcarriers
 from torchcsi.tensors import abs2
@@ -29,6 +30,7 @@ def soft_mask(logits: Tensor, count: int, temperature: float) -> Tensor:
     return torch.sigmoid(scaled - level - (slope / slope.sum()) @ (scaled - scaled.detach()))
 
 
+@checks_arguments
 class LearnablePilots(nn.Module):
     """Exactly P pilots at unit mean power, relaxed for training.
 

@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_range, require_sizes
 from torchcsi.tensors import phasors, uniform
 
@@ -109,6 +110,7 @@ def place(
     return shuffled[turn.argsort(stable=True)[:count]]
 
 
+@checks_arguments
 def random_pilots(
     num_subcarriers: int,
     num_pilots: int,

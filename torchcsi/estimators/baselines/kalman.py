@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, broadcast, check_pilots
 from torchcsi.estimators.recursive import RecursiveEstimator
@@ -16,6 +17,7 @@ from torchcsi.tensors import peak
 _TOLERANCE = 1e-3  # the system is wide, so the solver converges slowly
 
 
+@checks_arguments
 @dataclass(frozen=True, kw_only=True)
 class WhiteKalman(RecursiveEstimator[tuple[Tensor, Tensor]]):
     """Kalman filter whose prior spreads the power evenly over all M·L coefficients.

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require_range
 from torchcsi.estimators.base import Estimate, SlotEstimator
@@ -15,6 +16,7 @@ _LEAST_MEMBERS = 8  # training channels a component, on average
 _POOLED = 0.03  # channels' worth of the whole cell's covariance in each, against unseen paths
 
 
+@checks_arguments
 class MixtureLMMSE(SlotEstimator):
     """Call it with (y [..., P], theta); the whole band is in `response`.
 

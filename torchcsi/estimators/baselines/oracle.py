@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require_range
 from torchcsi.estimators.base import Estimate, SlotEstimator, broadcast
 from torchcsi.sensing.operator import PilotOperator
@@ -38,6 +39,7 @@ class LeastSquares(SlotEstimator):
         return _fit_on(y, theta, known[0], None)
 
 
+@checks_arguments
 @dataclass(frozen=True, eq=False)
 class OracleLMMSE(SlotEstimator):
     """The best estimate from one slot, given the support. Call it with (y [..., P], theta).

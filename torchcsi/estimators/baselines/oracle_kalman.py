@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.estimators.base import Estimate, broadcast, check_pilots, count_slots
 from torchcsi.gradients import USE_AN_UNROLLED_ESTIMATOR, without_gradient
@@ -16,6 +17,7 @@ _FLOAT32_DRIFT = 2e-4  # the same for 1 - ρ², by which `_predicted` divides
 _LEAST_DRIFT = 1e-10  # stands in for a static channel
 
 
+@checks_arguments
 @dataclass(frozen=True, eq=False)
 class OracleKalman:
     """The bound for causal estimators. Call it with (y [..., T, P], theta).

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
 from torchcsi.sensing.operator import PilotOperator
@@ -12,6 +13,7 @@ from torchcsi.solvers.entrywise import EntrywiseGram
 _TOLERANCE = 2e-4  # ranking single coefficients takes a closer fit than ranking taps
 
 
+@checks_arguments
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CoSaMP(SlotEstimator):
     """CoSaMP with a refit on the pruned support. Call it with (y [..., P], theta).

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_memory
 from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
 from torchcsi.sensing.operator import PilotOperator
@@ -17,6 +18,7 @@ _NEAR = 0.25  # share of a column's energy outside the span of the chosen ones
 _HUGE = 1e18  # a column's squared length that takes it out of every later solve
 
 
+@checks_arguments
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OMP(SlotEstimator):
     """OMP on single coefficients. Call it with (y [..., P], theta).

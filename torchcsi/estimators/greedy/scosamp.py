@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, SlotEstimator, checked_sparsity
 from torchcsi.estimators.greedy.tap_rules import (
@@ -37,6 +38,7 @@ class _Iterate(NamedTuple):
         return cls(fit.taps, fit.support, verdict.error_var, verdict.noise_var)
 
 
+@checks_arguments
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SCoSaMP(SlotEstimator):
     """Greedy recovery of taps that all antennas share. Call it with (y [..., P], theta).

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, check_pilots, checked_sparsity
 from torchcsi.sensing.implicit import ImplicitRegression
@@ -18,6 +19,7 @@ def soft_top(scores: Tensor, count: Tensor, temperature: float) -> Tensor:
     return torch.where(count[:, None] < scores.shape[1], gates, 1) * (count[:, None] > 0)
 
 
+@checks_arguments
 class UnrolledSCoSaMP(nn.Module):
     """A fixed number of S-CoSaMP iterations with refit, in which a tap is gated, not picked.
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray
 from torchcsi.checks import require_range
 from torchcsi.estimators.base import Estimate, combine, count_slots, unflatten
@@ -16,6 +17,7 @@ from torchcsi.estimators.offgrid.state import AngleDelayState
 from torchcsi.sensing.operator import Operators, PilotOperator, slot_operator
 
 
+@checks_arguments
 class LearnedEstimator(nn.Module):
     """`AngleDelay` whose first slot starts from the powers that a small network finds.
 

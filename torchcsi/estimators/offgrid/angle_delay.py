@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.checks import require_range
 from torchcsi.estimators.base import Estimate
@@ -13,6 +14,7 @@ from torchcsi.estimators.recursive import RecursiveEstimator
 from torchcsi.sensing.operator import PilotOperator
 
 
+@checks_arguments
 @dataclass(frozen=True, kw_only=True)
 class AngleDelay(RecursiveEstimator[AngleDelayState]):
     """Causal estimator for paths at any angle and delay. Call it with (y [..., T slots, P], theta).

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, check_pilots, rescale
 from torchcsi.estimators.recursive import RecursiveEstimator
@@ -45,6 +46,7 @@ class _Prior(NamedTuple):
     missed: Tensor
 
 
+@checks_arguments
 @dataclass(frozen=True, kw_only=True)
 class Tracker(RecursiveEstimator[TrackerState]):
     """Causal estimator for sparse taps that come and go, with constant work and memory a slot.

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.checks import InputError, require, whole_number
 from torchcsi.feedback.codebooks.beams import LARGE_PANELS, PANELS, codebook_panel
@@ -74,6 +75,7 @@ class Report:
         return self.short_part2 is not None
 
 
+@checks_arguments
 @dataclass(frozen=True, init=False)
 class ReportConfig:
     """All that the two ends of a 5G report are told (TS 38.214, 5.2.1.4 and 5.2.2.2).

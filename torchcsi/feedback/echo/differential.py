@@ -9,6 +9,7 @@ A change has fewer taps than the channel, so the other slots need fewer pilots.
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_range
 from torchcsi.estimators.base import Estimate, Estimator
@@ -18,6 +19,7 @@ from torchcsi.sensing.operator import PilotOperator, transmit
 from torchcsi.tensors import energy
 
 
+@checks_arguments
 def differential(
     estimator: Estimator,
     channel: Tensor,

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_range
 from torchcsi.feedback.echo.quantiser import gaussian_step, quantise
 from torchcsi.tensors import complex_normal
 
 
+@checks_arguments
 @dataclass(frozen=True, eq=False)
 class Link:
     """One draw of the noise, so that every scheme run over it meets the same noise.

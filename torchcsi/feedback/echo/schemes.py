@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require
 from torchcsi.estimators.base import Estimate, Estimator, combine, unflatten
 from torchcsi.feedback.echo.link import Link
@@ -23,6 +24,7 @@ class Acquisition(NamedTuple):
     num_pilots: Tensor
 
 
+@checks_arguments
 def joint(
     estimator: Estimator,
     channel: Tensor,
@@ -64,6 +66,7 @@ def _joint_slot_by_slot(
     return Acquisition(unflatten(stacked, batch_shape), spent.repeat(*batch_shape, 1))
 
 
+@checks_arguments
 def conventional(
     estimator: Estimator,
     channel: Tensor,

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray, as_array, fitting_array
 from torchcsi.channels.options import NUM_SUBCARRIERS
 from torchcsi.channels.source import Channels, StoredSource, unit_power
@@ -32,6 +33,7 @@ _PANEL_AXES = ("polarisation", "column", "row")  # in the order of the ports
 _SAMPLED_CHANNELS = 16  # from which the order and the delays of the ports are found
 
 
+@checks_arguments
 class ChannelFile:
     """Channels in a file, read in pieces as frequency responses in ascending order.
 
