@@ -31,7 +31,7 @@ LAYERS = [
         "devices",
     ),
     *("channels", "solvers", "sensing", "estimators"),
-    *("feedback", "link", "metrics", "io", "results"),
+    *("feedback", "link", "network", "metrics", "io", "results"),
     *("comparisons", "jobs", "learning", "benchmark"),
     *("api", "commands", "__main__", "__init__"),
 ]

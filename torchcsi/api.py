@@ -7,6 +7,7 @@ from torchcsi.channels.multipath import multipath_response
 from torchcsi.checks import InputError
 from torchcsi.comparisons.estimators.plan import sweep
 from torchcsi.comparisons.feedback.plan import compare_codecs
+from torchcsi.comparisons.network.plan import simulate_network
 from torchcsi.estimators.auto import Auto, Diagnosis, RecoveryWarning
 from torchcsi.estimators.base import Estimate
 from torchcsi.estimators.baselines.covariance import CovarianceLMMSE
@@ -105,6 +106,7 @@ __all__ = [
     "random_pilots",
     "save_tracker_state",
     "sgcs",
+    "simulate_network",
     "subband_directions",
     "sum_rate",
     "sweep",

@@ -19,6 +19,7 @@ from torchcsi.benchmark.case import Case, Group
 from torchcsi.benchmark.channels import channel_groups
 from torchcsi.benchmark.feedback import feedback_groups
 from torchcsi.benchmark.meters import seconds
+from torchcsi.benchmark.network import network_groups
 from torchcsi.benchmark.options import Workload
 from torchcsi.channels.array import as_array
 from torchcsi.channels.markov import MarkovChannel
@@ -286,5 +287,6 @@ def groups(name: str, workload: Workload, device: torch.device) -> list[Group]:
         "recover": _recover,
         "codecs": feedback_groups,
         "channels": channel_groups,
+        "network": network_groups,
     }
     return makers[name](workload, device)

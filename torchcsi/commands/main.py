@@ -21,6 +21,7 @@ from torchcsi.commands.estimator import EstimatorFlags
 from torchcsi.commands.feedback import FeedbackFlags
 from torchcsi.commands.help import help_text
 from torchcsi.commands.inspect import InspectFlags
+from torchcsi.commands.network import NetworkFlags
 from torchcsi.commands.nmse import NmseFlags
 from torchcsi.commands.pilots import PilotsFlags
 from torchcsi.commands.rate import RateFlags
@@ -33,6 +34,7 @@ COMMANDS: dict[str, Any] = {
     "nmse": NmseFlags,
     "rate": RateFlags,
     "feedback": FeedbackFlags,
+    "network": NetworkFlags,
     "encode": EncodeFlags,
     "decode": DecodeFlags,
     "recover": RecoverFlags,

@@ -28,6 +28,7 @@ class SpeedFlags(Workload):
             "recover",
             "codecs",
             "channels",
+            "network",
         ],
         ...,
     ] = (

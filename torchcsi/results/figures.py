@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from torchcsi.io.formats.records import Record
 from torchcsi.results.cdfs import draw_cdfs
 from torchcsi.results.curves import Lines, is_of_reports, panels
+from torchcsi.results.network_map import draw_map
 from torchcsi.results.plots import (
     MARKERS,
     add_legend,
@@ -154,5 +155,6 @@ def _draw_snapshot(record: Record, folder: Path) -> None:
 EXTRA_FIGURES: dict[str, Callable[[Record, Path], None]] = {
     "snapshot": _draw_snapshot,
     "cdfs": draw_cdfs,
+    "map": draw_map,
 }
 """For a key of the record, what draws it into a folder."""

@@ -1,0 +1,1 @@
+"""`simulate_network`: codecs compared by the throughput of a network of cells."""

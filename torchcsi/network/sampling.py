@@ -1,0 +1,191 @@
+"""From a drop's rays to the channels that the data cross, and to what the UEs measure of them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcsi.channels.coefficients import RayChannel
+from torchcsi.channels.drop import Drop
+from torchcsi.estimators.csi_rs import interpolated
+from torchcsi.feedback.directions import user_layers
+from torchcsi.feedback.subbands import BandwidthPart
+from torchcsi.link.receiver import UeReceiver
+from torchcsi.link.signals import Measurement
+from torchcsi.network.carrier import CSI_RS_PERIOD, NUM_PRBS, NUM_SUBBANDS, SLOT_SECONDS
+from torchcsi.network.recording import INTERFERER_PERIOD, Fading, first_repeated
+from torchcsi.tensors import complex_normal
+
+SUBBANDS = BandwidthPart(NUM_PRBS, NUM_PRBS // NUM_SUBBANDS)
+
+_CSI_IM_SAMPLES = 4  # resource elements per PRB
+_SGCS_OCCASIONS = 4  # on which the true eigenvectors are found
+_UES_AT_ONCE = 16  # on a CPU; it bounds the memory of the predictor
+_UES_AT_ONCE_ON_DEVICE = 256
+
+
+class TrueLayers(NamedTuple):
+    """The eigenvectors [B, n, V, S, M] that the reports on the `occasions` [n] should have had.
+
+    They are those of the true channel 5 ms after the CSI-RS, when the report is in use.
+    """
+
+    occasions: Tensor
+    layers: Tensor
+
+
+class DropSampler:
+    """Samples a drop of B UEs over the `num_slots` slots of a recording."""
+
+    def __init__(self, drop: Drop, num_slots: int, device: torch.device) -> None:
+        self._drop = drop
+        self._num_slots = num_slots
+        self._num_occasions = num_slots // CSI_RS_PERIOD
+        self._device = device
+        self._prbs = drop.deployment.prb_frequencies()
+        # One PRB stands for each subband. It moves through the subband's four, because a precoder
+        # fits the middle ones best.
+        subband = torch.arange(NUM_SUBBANDS)
+        width = SUBBANDS.subband_size
+        self._data_frequencies = self._prbs[subband * width + subband % width]
+
+    def fading(self) -> Fading:
+        """The channels of the data, from each UE's own cell and its strongest interferers."""
+        drop = self._drop
+        antennas = drop.deployment.antennas
+        num_ues, num_links = drop.cells.shape
+        times = SLOT_SECONDS * torch.arange(self._num_slots)
+        held_times = times[::INTERFERER_PERIOD]
+        matrix = (antennas.ue_antennas, antennas.array.num_ports)
+
+        def empty(*axes: int) -> Tensor:
+            shape = (NUM_SUBBANDS, num_ues, *axes, *matrix)
+            return torch.empty(shape, dtype=torch.complex64, device=self._device)
+
+        serving = empty(len(times))
+        interfering = empty(num_links - 1, len(held_times))
+        for ues, links in self._groups():
+            serving[:, ues] = links[:, 0].response(times, self._data_frequencies).movedim(-1, 0)
+            others = links[:, 1:].response(held_times, self._data_frequencies)
+            interfering[:, ues] = others.movedim(-1, 0)
+        return Fading(
+            num_cells=len(drop.cell_positions),
+            cells=drop.cells.to(self._device),
+            serving=serving,
+            interfering=interfering,
+            distant=(drop.background - 1).float().to(self._device),
+        )
+
+    def true_layers(self, num_layers: int) -> TrueLayers:
+        """On a few occasions, spread over the part of the recording that is repeated."""
+        count = self._num_occasions
+        occasions = torch.linspace(first_repeated(count), count - 1, _SGCS_OCCASIONS)
+        occasions = occasions.long().unique()
+        times = SLOT_SECONDS * CSI_RS_PERIOD * (occasions + 1)
+        parts = []
+        for _, links in self._groups(serving_only=True):
+            response = links[:, 0].response(times, self._prbs)
+            parts.append(user_layers(response, SUBBANDS, num_layers))
+        return TrueLayers(occasions.to(self._device), torch.cat(parts))
+
+    def measurements(
+        self,
+        fading: Fading,
+        num_layers: int,
+        period: int,
+        aheads: tuple[int, ...],
+        generator: torch.Generator,
+    ) -> list[Measurement]:
+        """What the UEs hand to their codec on every `period`-th CSI-RS occasion.
+
+        The eigenvectors are those of the estimated channel. The response, from which RI and CQI
+        are chosen, is whitened by the interference that the UE has measured on CSI-IM.
+
+        Args:
+            fading: what `fading()` gave.
+            num_layers: V.
+            period: in occasions.
+            aheads: the occasions after its own that a report describes; (0,) without prediction.
+            generator: on the CPU, for the noise. It draws the same whatever the other arguments.
+        """
+        num_ues = len(fading.cells)
+        array = self._drop.deployment.antennas.array
+        num_antennas, num_ports = fading.serving.shape[-2:]
+        times = SLOT_SECONDS * CSI_RS_PERIOD * torch.arange(self._num_occasions)
+        found = [
+            Measurement(
+                layers=fading.serving.new_empty(
+                    num_ues, len(aheads), num_layers, NUM_SUBBANDS, num_ports
+                ),
+                response=fading.serving.new_empty(num_ues, num_antennas, num_ports, NUM_PRBS),
+                snr_db=torch.zeros(num_ues, device=self._device),
+            )
+            for _ in times[::period]
+        ]
+        for ues, links in self._groups(serving_only=True):
+            receiver = UeReceiver(array, SUBBANDS, num_layers, max(aheads))
+            responses = links[:, 0].response(times, self._prbs)
+            for occasion, response in enumerate(responses.unbind(1)):
+                root = _interference_root(fading, ues, occasion * CSI_RS_PERIOD)
+                receiver.observe(csi_rs_estimate(response, root, generator))
+                whitening = csi_im_whitening(root, generator)
+                if occasion % period == 0:
+                    views = [receiver.view(ahead) for ahead in aheads]
+                    measurement = found[occasion // period]
+                    assert measurement.response is not None
+                    measurement.layers[ues] = torch.stack([view.layers for view in views], 1)
+                    measurement.response[ues] = _by_subband(whitening, views[0].response)
+        return found
+
+    def _groups(self, serving_only: bool = False) -> Iterator[tuple[slice, RayChannel]]:
+        """A few UEs at a time, with their links [UEs, 1 + interferers]."""
+        drop = self._drop
+        step = _UES_AT_ONCE if self._device.type == "cpu" else _UES_AT_ONCE_ON_DEVICE
+        for start in range(0, len(drop.cells), step):
+            ues = slice(start, start + step)
+            rays = drop.rays[ues, :1] if serving_only else drop.rays[ues]
+            yield ues, replace(drop, rays=rays).channel(self._device)
+
+
+def csi_rs_estimate(response: Tensor, root: Tensor, generator: torch.Generator) -> Tensor:
+    """The UEs' LMMSE estimate of the `response` [B, R, M, PRBs] from CSI-RS at density 1.
+
+    A port's CSI-RS has the energy of one resource element at full power. It meets noise and
+    interference with the covariance root·rootᴴ, where `root` is [B, S subbands, R, R].
+    """
+    white = complex_normal(tuple(response.shape), generator).to(response.device)
+    noisy = response + _by_subband(root, white)
+    power = root.abs().square().sum(-1).mean((1, 2))
+    # All antennas share one power delay profile.
+    estimate = interpolated(noisy.flatten(1, 2), 1, power)
+    return estimate.view_as(response)
+
+
+def csi_im_whitening(root: Tensor, generator: torch.Generator) -> Tensor:
+    """The inverse root [B, S, R, R] of the sample covariance that CSI-IM gives in each subband."""
+    num_samples = _CSI_IM_SAMPLES * SUBBANDS.subband_size
+    white = complex_normal((*root.shape[:-1], num_samples), generator).to(root.device)
+    # The root of the samples' covariance is `root` times that of the white samples.
+    sample_root = root @ torch.linalg.cholesky_ex(white @ white.mH / num_samples).L
+    return torch.linalg.inv_ex(sample_root).inverse
+
+
+def _interference_root(fading: Fading, ues: slice, slot: int) -> Tensor:
+    """The Cholesky factor [B, S, R, R] of the noise and interference on CSI-RS and CSI-IM.
+
+    All other cells send at full power there, spread evenly over their ports.
+    """
+    channels = fading.interfering[:, ues, :, slot // INTERFERER_PERIOD].transpose(0, 1)
+    num_ports = channels.shape[-1]
+    side_by_side = channels.transpose(2, 3).flatten(3).to(torch.complex128)
+    covariance = side_by_side @ side_by_side.mH / num_ports
+    covariance.diagonal(dim1=-2, dim2=-1).add_(1 + fading.distant[ues, None, None])
+    return torch.linalg.cholesky_ex(covariance).L.to(torch.complex64)
+
+
+def _by_subband(matrices: Tensor, response: Tensor) -> Tensor:
+    """Each subband's matrix [B, S, R, R] applied to the antennas of `response` [B, R, M, PRBs]."""
+    subbands = response.unflatten(-1, (NUM_SUBBANDS, -1))
+    return torch.einsum("bsqr,brmsp->bqmsp", matrices, subbands).flatten(-2)
