@@ -17,7 +17,7 @@ from torchcsi.feedback.options import ReportOptions
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.user_files.guess import guess_layout
 from torchcsi.io.user_files.options import FileOptions
-from torchcsi.io.user_files.scenarios import scenario_of
+from torchcsi.io.user_files.scenarios import open_other_channels, scenario_of
 from torchcsi.io.user_files.uplink import with_stored_uplink
 
 AXES = "batch,antenna,subcarrier"
@@ -204,3 +204,9 @@ def test_the_command_reads_the_uplink_from_the_variable_that_it_is_given(refused
     flags = ("--array", "1x4x2", "--subbands", 4, "--codecs", "loop", "--out", tmp_path)
     message = refused("feedback", *files, *flags, "--uplink-variable", "narrow")
     assert "the uplink is [8, 1, 8, 64]" in message
+
+
+def test_training_channels_need_not_share_the_name_of_the_variable(tmp_path):
+    np.save(tmp_path / "training.npy", UP)
+    layout = FileOptions(variable="H_test", axes=AXES)
+    close(open_other_channels(tmp_path / "training.npy", layout, BandOptions()).read()[:, 0], UP)

@@ -104,6 +104,8 @@ def test_a_deepmimo_scenario_with_several_links(run, tmp_path, suffix):
     assert "1 of 5 users have no path" in file.notes[-1]
     chosen = tc.ChannelFile(tmp_path, variable="t001_tx001_r002", array="2x3x1", **BAND)
     close(chosen.read(2, 4)[:, 0], second[2:4])
+    drawn = chosen.draw(3, 2, 1, None).values[:, 0]  # the first user has no path
+    close(drawn, second[[4, 1]] / (abs(second[[4, 1]]) ** 2).mean((1, 2), keepdims=True) ** 0.5)
     assert "name your panel" in run("inspect", tmp_path).out
 
 

@@ -13,7 +13,7 @@ from torchcsi.channels.scenario import Scenario
 from torchcsi.checks import require
 from torchcsi.estimators.registry import TRAINING_CHANNELS
 from torchcsi.io.user_files.options import FileOptions
-from torchcsi.io.user_files.scenarios import open_channels
+from torchcsi.io.user_files.scenarios import open_other_channels
 from torchcsi.tensors import energy, seeded
 
 _COMPARED_CHANNELS = 256  # of the scored ones
@@ -27,7 +27,9 @@ def training_channels(
     is_stored = scenario.store is not None
     if path is None:
         return None if is_stored else partial(_drawn_apart, scenario, seed)
-    file = open_channels(path, layout, replace(band, num_subcarriers=scenario.num_subcarriers))
+    file = open_other_channels(
+        path, layout, replace(band, num_subcarriers=scenario.num_subcarriers)
+    )
     if is_stored and file.shape[2] == scenario.num_antennas:
         count = min(scenario.source.size or 0, _COMPARED_CHANNELS)
         scored = scenario.draw_antennas(0, count, 1, seeded(0)).values[:, 0]

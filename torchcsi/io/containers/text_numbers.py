@@ -16,7 +16,8 @@ def parse_number(cell: str, decimal_mark: str | None = None) -> complex | None:
     With a `decimal_mark`, the other mark may only group thousands. Without, either is taken.
     """
     text = cell.strip()
-    if decimal_mark != "," and text[-1:].isdigit() and "_" not in text:
+    ends_in_digit = text.removesuffix("j)").removesuffix("j")[-1:].isdigit()
+    if decimal_mark != "," and ends_in_digit and "_" not in text:
         try:
             return complex(text)  # most cells need nothing more
         except ValueError:

@@ -6,10 +6,10 @@ from torch import Tensor
 from torchcsi.checks import require, require_sizes
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.user_files.band import unit_rows
-from torchcsi.io.user_files.band_convention import BandInference
+from torchcsi.io.user_files.band_convention import BandConvention, BandInference
 from torchcsi.io.user_files.layout import ArrayLayout, reshaped
 from torchcsi.io.user_files.options import FileOptions
-from torchcsi.io.user_files.value_convention import ValueInference
+from torchcsi.io.user_files.value_convention import ValueConvention, ValueInference
 from torchcsi.io.user_files.values import is_interleaved
 
 # Conclusions are drawn from at most so many values, and so many responses of one port.
@@ -59,7 +59,7 @@ class ArrayReading:
             is_own_file="format_version" in file,
             like=None if like is None else like.values,
         )
-        self.values = of_values.convention
+        self.values: ValueConvention = of_values.convention
         require_sizes(self.values.size, 1, 1)
 
         count = max(1, _SAMPLE_ENTRIES // (self.values.size * layout.shape[2]))
@@ -71,7 +71,7 @@ class ArrayReading:
             labels=None if domain == "tap" else self.layout.label_numbers(domain),
             like=None if like is None else like.band,
         )
-        self.band = of_band.convention
+        self.band: BandConvention = of_band.convention
         require(
             num_subcarriers in (None, self.band.size),
             f"{file.path} has {self.band.size} subcarriers, not {num_subcarriers}",

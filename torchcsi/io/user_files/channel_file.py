@@ -15,7 +15,13 @@ from torchcsi.channels.source import Channels, StoredSource, unit_power
 from torchcsi.checks import InputError, require, require_memory, require_range, require_sizes
 from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.user_files.array_reading import ArrayReading
-from torchcsi.io.user_files.layout import ArrayLayout, parse_axes, reshaped, with_columns_paired
+from torchcsi.io.user_files.layout import (
+    ArrayLayout,
+    Axis,
+    parse_axes,
+    reshaped,
+    with_columns_paired,
+)
 from torchcsi.io.user_files.options import Contents, FileOptions
 from torchcsi.io.user_files.paths.links import holds_paths
 from torchcsi.io.user_files.paths.reading import PathReading
@@ -26,6 +32,7 @@ from torchcsi.io.user_files.port_delays import (
     port_ramps,
 )
 from torchcsi.io.user_files.ports import STANDARD_ORDER, likeliest_order, port_places
+from torchcsi.io.user_files.reached_users import ReachedUsers
 from torchcsi.io.user_files.value_convention import DOMAINS
 
 AXES = ("batch", "slot", "receive", "antenna", "beam", "subcarrier", "tap", "block", "subband")
@@ -207,6 +214,10 @@ class ChannelFile:
     def source(self, user_antennas: int) -> StoredSource:
         """The file as a supply of users, each with so many consecutive channels."""
         used = 1.0 if self.nulls is None else float((~self.nulls).double().mean())
+        if isinstance(self._reading, PathReading) and user_antennas == 1:
+            reached = self._reading.reached_channels
+            if reached:
+                return ReachedUsers(self, 1, 0, len(reached), used, channels=reached)
         return StoredSource(self, user_antennas, 0, self.size // user_antennas, used)
 
     def _settle_ports(self, panel: AntennaArray | None, expected_order: str) -> None:
@@ -306,7 +317,7 @@ def channel_layout(file: ArrayFile, options: FileOptions) -> ArrayLayout:
             "--axes names either antenna, or row, column and polarisation",
         )
         ports = _PANEL_AXES
-    order = [("batch", "receive"), "slot", ports, domains[0]]
+    order: list[Axis] = [("batch", "receive"), "slot", ports, domains[0]]
     return ArrayLayout(with_columns_paired(variable, names), names, order, "--axes")
 
 

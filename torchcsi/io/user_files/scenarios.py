@@ -1,5 +1,6 @@
 """From what a user names as their channels to a scenario."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.scenario import Scenario, choose_taps, model_scenario, symbols_a_slot
 from torchcsi.channels.source import Channels, StoredSource, TensorStore
 from torchcsi.checks import require, require_range
+from torchcsi.io.containers.arrays import ArrayFile
 from torchcsi.io.user_files.channel_file import ChannelFile
 from torchcsi.io.user_files.options import FileOptions
 
@@ -33,6 +35,13 @@ def file_arguments(layout: FileOptions, band: BandOptions) -> dict[str, Any]:
 def open_channels(path: Path, layout: FileOptions, band: BandOptions) -> ChannelFile:
     """The channel file at `path`."""
     return ChannelFile(path, **file_arguments(layout, band))
+
+
+def open_other_channels(path: Path, layout: FileOptions, band: BandOptions) -> ChannelFile:
+    """A second file in the same layout. If it holds only one array, that may have any name."""
+    if layout.variable is not None and len(ArrayFile(path).main_candidates) == 1:
+        layout = replace(layout, variable=None)
+    return open_channels(path, layout, band)
 
 
 def names_a_file(channel: object) -> bool:

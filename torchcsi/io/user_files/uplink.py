@@ -87,7 +87,8 @@ def _opened(
     if opened.shape[2] != downlink.shape[2] and holds_paths(file, variable, arguments["axes"]):
         # The gNB's ports are at the other end of these paths.
         for link in ("uplink", "downlink"):
-            turned = ChannelFile(path, **arguments | {"link": link})
+            arguments["link"] = link
+            turned = ChannelFile(path, **arguments)
             if turned.shape[2] == downlink.shape[2]:
                 opened = turned
                 break

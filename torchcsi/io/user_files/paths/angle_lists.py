@@ -25,6 +25,9 @@ class AnglePaths:
     Args:
         axes: of each array, from batch, slot and path; by default any batch axes, then path.
         link: with "uplink" the gNB receives, so the angles of arrival are used.
+
+    Attributes:
+        has_paths: [user], false where no path reaches the user.
     """
 
     def __init__(
@@ -59,9 +62,11 @@ class AnglePaths:
             f"{end}azimuth from the x axis",
             *unit_notes,
         ]
-        if unreached := int((~np.isfinite(self._gains).any((1, 2))).sum()):
+        self.has_paths = np.isfinite(self._gains).any((1, 2))
+        if unreached := int((~self.has_paths).sum()):
             self.notes.append(
-                f"{unreached} of {self.shape[0]} users have no path, and read as zero"
+                f"{unreached} of {self.shape[0]} users have no path; they read as zero, and "
+                "comparisons skip them"
             )
 
     def read(self, start: int, stop: int, num_slots: int) -> PathPiece:

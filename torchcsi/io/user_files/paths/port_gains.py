@@ -6,10 +6,10 @@ import numpy as np
 
 from torchcsi.checks import InputError
 from torchcsi.io.containers.variables import Variable, in_memory
-from torchcsi.io.user_files.layout import ArrayLayout, parse_axes
+from torchcsi.io.user_files.layout import ArrayLayout, Axis, parse_axes
 from torchcsi.io.user_files.paths.source import PathPiece, delays_in_seconds, gnb_receives
 
-_ORDER = [("batch", "receive"), "slot", "antenna", "path"]
+_ORDER: list[Axis] = [("batch", "receive"), "slot", "antenna", "path"]
 _QUADRIGA_AXES = ["receive", "antenna", "path", "slot"]
 _MATLAB_AXES = ["slot", "path", "antenna", "batch"]  # its last axis is the receive antennas
 # Where lengths leave a choice, delays are taken to differ along the axes that come first here.

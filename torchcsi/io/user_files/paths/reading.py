@@ -59,6 +59,14 @@ class PathReading:
         num_channels = sum(source.shape[0] for source in self._sources)
         self.shape = (num_channels, min(slots), num_ports, num_subcarriers)
 
+    @property
+    def reached_channels(self) -> tuple[int, ...] | None:
+        """The channels that have a path, if the file shows that some have none."""
+        source = self._sources[0]
+        if len(self._sources) > 1 or not isinstance(source, AnglePaths) or source.has_paths.all():
+            return None
+        return tuple(source.has_paths.nonzero()[0].tolist())
+
     def read(self, start: int, stop: int, num_slots: int) -> Tensor:
         """[channels, slots, M, N]."""
         responses = []
