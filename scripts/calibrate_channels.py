@@ -99,7 +99,7 @@ def main(num_drops: int) -> None:
         axes.plot(theirs, PERCENTILES, "o", color="black", label="companies' mean")
         axes.set(xlabel=f"{name} (dB)", ylabel="UEs below (%)", ylim=(0, 100))
         axes.grid(alpha=0.3)
-    figure.axes[0].legend()
+    figure.axes[3].legend(loc="lower right")
     figure.savefig(Path(__file__).parent.parent / "docs/calibration.png", dpi=90)
     print(f"\n{len(values)} UEs. The gap is the largest from the 10th to the 90th percentile.")
 

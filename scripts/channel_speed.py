@@ -1,6 +1,6 @@
 """Times `draw_channels` against a release that took its coefficients from Sionna.
 
-Usage, in a git checkout: python scripts/channel_speed.py [COMMIT]
+Usage, in a git checkout: python scripts/channel_speed.py [COMMIT [UES]]
 """
 
 import sys
@@ -12,7 +12,7 @@ from releases import release
 
 import torchcsi
 
-UES = 8
+UES = int(sys.argv[2]) if len(sys.argv) > 2 else 16
 SLOTS = 60
 SIZES = {
     "array": "2x8x2",
@@ -42,7 +42,8 @@ for _ in range(3):
     old_seconds.append(seconds)
     found, seconds = timed_draw(torchcsi, SLOTS)
     new_seconds.append(seconds)
-error_db = 10 * (found - expected).abs().square().flatten(1).mean(1).max().log10()
+errors = (found - expected).abs().square().flatten(1).mean(1)  # each UE has unit power
+error_db = 10 * errors.max().log10()
 print(f"Sionna's coefficients: {1e3 * min(old_seconds) / UES:.0f} ms per UE")
 print(f"From rays: {1e3 * min(new_seconds) / UES:.1f} ms per UE")
 print(f"{min(old_seconds) / min(new_seconds):.0f} times as fast")

@@ -18,7 +18,6 @@ from torch import Tensor
 
 from torchcsi.channels.antennas import SPEED_OF_LIGHT, Antennas, LocalRays, polarisation_angles
 from torchcsi.channels.rays import SUBCLUSTER_DELAYS, SUBCLUSTER_OF_RAY, Rays
-from torchcsi.tensors import phasors
 
 # Entries of the largest intermediate tensor. A CPU is fastest when it stays in the cache.
 _ENTRIES_ON_CPU = 2**18
@@ -71,16 +70,17 @@ class RayChannel:
         """Each path's gains [..., path, T, R receive antennas, M ports] at `times` [T] seconds."""
         times = times.to(self.doppler.device, torch.float64)
         turns = self.doppler[..., None, :] * times[:, None]
-        moved = phasors(-turns, self.gains.dtype)[..., None, None, :] * self.gains.unsqueeze(-4)
+        moved = _rotations(turns, self.gains)[..., None, None, :] * self.gains.unsqueeze(-4)
         summed = moved.flatten(-4, -2) @ self.steering
         return summed.unflatten(-2, moved.shape[-4:-1]).flatten(-2)
 
-    def response(self, times: Tensor, frequencies: Tensor) -> Tensor:
+    def response(self, times: Tensor, frequencies: Tensor, out: Tensor | None = None) -> Tensor:
         """The response [..., T, R receive antennas, M ports, F].
 
         Args:
             times: [T] in seconds.
             frequencies: [F] in Hz from the carrier.
+            out: a contiguous tensor to write the response into.
         """
         device = self.gains.device
         times = times.to(device, torch.float64)
@@ -90,16 +90,19 @@ class RayChannel:
         count, paths, receive, polarisations, rays = links.gains.shape
         positions = links.steering.shape[-1]
         sizes = (len(times), receive, polarisations * positions, len(frequencies))
-        response = self.gains.new_empty(count, *sizes)
+        response = self.gains.new_empty(count, *sizes) if out is None else out.view(count, *sizes)
 
         per_link = paths * len(times) * receive * polarisations * max(rays, positions)
         budget = _ENTRIES_ON_CPU if device.type == "cpu" else _ENTRIES_ON_DEVICE
         step = max(1, budget // max(1, per_link))
         for start in range(0, count, step):
             part = links[start : start + step]
-            ramps = phasors(part.delays[..., None] * frequencies, self.gains.dtype)
-            summed = part.path_gains(times).flatten(2).mT @ ramps
-            response[start : start + step] = summed.unflatten(1, sizes[:3])
+            if device.type == "cpu":  # another device would have to be waited for
+                part = _without_empty_paths(part)
+            ramps = _rotations(-part.delays[..., None] * frequencies, self.gains)
+            gains = part.path_gains(times).flatten(2).mT
+            # The product is written in place, which saves a copy of the largest tensor.
+            response[start : start + step].flatten(1, 3).baddbmm_(gains, ramps, beta=0)
         return response.view(*self.shape, *sizes)
 
 
@@ -125,6 +128,20 @@ def mean_gain_db(rays: Rays, antennas: Antennas) -> Tensor:
         coupling = torch.cat([scattered[..., :-1], direct[..., -1:]], -1)
     powers = _ray_powers(rays) * coupling * antennas.port_amplitude(at_gnb).square()
     return rays.gain_db + 10 * powers.sum((-2, -1)).log10()
+
+
+def _rotations(turns: Tensor, like: Tensor) -> Tensor:
+    """exp(j2π·turns). Whole turns are removed in float64, and the rest is done as in `like`."""
+    angle = 2 * math.pi * turns.frac().to(like.real.dtype)
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def _without_empty_paths(links: RayChannel) -> RayChannel:
+    """The `links` [link] without the paths that are only padding in all of them."""
+    in_use = (links.gains != 0).flatten(2).any(2).any(0)
+    if in_use.all():
+        return links
+    return RayChannel(**{name: tensor[:, in_use] for name, tensor in vars(links).items()})
 
 
 def _with_direct_ray(scattered: Tensor, direct: Tensor) -> Tensor:

@@ -283,7 +283,7 @@ class SionnaSource:
         for start in range(0, len(rays), _UES_AT_ONCE):
             some = slice(start, start + _UES_AT_ONCE)
             channel = RayChannel.of(rays[some].to(device), antennas)
-            response[some] = channel.response(times, frequencies)
+            channel.response(times, frequencies, out=response[some])
         return response
 
     def _scale(self, response: Tensor) -> Tensor:
