@@ -56,7 +56,7 @@ class Draw(NamedTuple):
         else:
             num_users = num_trials // plan.trials_per_user
             source = plan.scenario.at_speed(speed).source
-            channels = source.draw(block * num_users, num_users, plan.num_slots, generator)
+            channels = source.draw(block * num_users, num_users, plan.num_slots, generator, device)
             favour = torch.ones(num_trials, plan.num_slots, dtype=torch.float64)
         return cls(block, channels.to(device), anchors.to(device), favour.to(device))
 
