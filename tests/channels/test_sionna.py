@@ -121,14 +121,22 @@ def test_draws_follow_the_generator_only(model):
     assert torch.equal(states[1], config.torch_rng("cpu").get_state())
 
 
-def test_importing_sionna_changes_no_global_generator():
-    program = """
+@pytest.mark.parametrize(
+    "first_use",
+    [
+        'torchcsi.draw_channels("dense-urban", 1, generator=torch.Generator())',
+        "from torchcsi.feedback.bler import mcs_table; mcs_table()",
+    ],
+    ids=["channels", "BLER"],
+)
+def test_importing_sionna_changes_no_global_generator(first_use):
+    program = f"""
 import pickle, random, numpy, torch, torchcsi
 def states():
     cpu = torch.get_rng_state().tolist(), torch.initial_seed()
     return pickle.dumps((cpu, random.getstate(), numpy.random.get_state()))
 before = states()
-torchcsi.draw_channels("dense-urban", 1, generator=torch.Generator())
+{first_use}
 assert states() == before
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

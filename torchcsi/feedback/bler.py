@@ -12,6 +12,7 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
+from torchcsi.channels.sionna_state import seeded_sionna
 from torchcsi.checks import missing_extra
 
 NUM_MCS = 28  # TS 38.214, table 5.1.3.1-2, up to 256QAM
@@ -89,6 +90,7 @@ def has_link_abstraction() -> bool:
 
 @cache
 @torch.inference_mode(False)
+@seeded_sionna(0)  # importing Sionna would otherwise reseed PyTorch's global generators
 def _read_from_sionna(number: int) -> McsTable:
     from sionna.phy.nr.utils import decode_mcs_index
     from sionna.sys import EESM, PHYAbstraction
