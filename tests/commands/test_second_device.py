@@ -8,6 +8,7 @@ from problems import close, plane_waves
 from second_device import DEVICE, second_device
 
 import torchcsi as tc
+from torchcsi.channels.source import MarkovSource
 from torchcsi.comparisons.estimators import method
 from torchcsi.comparisons.runner import workers
 from torchcsi.results import results
@@ -119,7 +120,14 @@ def test_the_estimator_learns_what_it_learns_on_the_cpu(run, tmp_path, on_the_de
 
 
 def test_the_benchmark_scores_what_it_scores_on_the_cpu(run, tmp_path, monkeypatch):
+    from torchcsi.benchmark import cases
     from torchcsi.benchmark import run as benchmark
+
+    problem = cases._Problem  # noqa: SLF001
+    source = MarkovSource(tc.MarkovChannel(num_antennas=2, num_taps=4, activity=0.4))
+
+    def small_problem(workload, device, shape, overhead):
+        return problem(workload, device, (1, 2), 0.5, source=source, sizes=(32, 4))
 
     def scores(folder):
         flags = ("--trials", 1, "--slow-trials", 1, "--repeats", 1, "--out", folder)
@@ -128,6 +136,7 @@ def test_the_benchmark_scores_what_it_scores_on_the_cpu(run, tmp_path, monkeypat
             row["nmse_db"] for row in json.loads((folder / "speed.json").read_text())["results"]
         ]
 
+    monkeypatch.setattr(cases, "_Problem", small_problem)
     monkeypatch.setattr(benchmark, "matmul_rate", lambda device: 1e9)
     expected = scores(tmp_path / "cpu")
     give_the_device(monkeypatch, benchmark)
