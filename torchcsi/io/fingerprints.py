@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import CodeType, FunctionType, MethodType, ModuleType, NoneType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ import torch
 _DIGITS = 16
 _PIECE_BYTES = 2**20
 _MOST_DEPTH = 40  # of objects within objects
+# Whether two equal values of these types are one object is an accident.
+_PLAIN_VALUES = (NoneType, int, float, complex, str, bytes, tuple, frozenset)
 # Files that a user's code names count as its input if they look like weights, data or code.
 _DATA_SUFFIXES = {".pt", ".pth", ".ckpt", ".safetensors", ".onnx", ".npy", ".npz", ".mat", ".h5"}
 _DATA_SUFFIXES |= {".py", ".yaml", ".yml"}
@@ -66,16 +68,19 @@ class _Walk:
 
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
-        self._within: set[int] = set()  # the objects being walked, which may refer to themselves
-        self._definitions: set[object] = set()  # the functions and classes already walked
+        # Objects may refer to each other, so one that comes up again counts by its number.
+        self._numbers: dict[int, int] = {}
+        self._walked: list[object] = []  # keeps them alive, so that no id is used twice
 
     def add(self, value: Any, depth: int) -> None:
-        if id(value) in self._within or depth > _MOST_DEPTH:
+        if id(value) in self._numbers or depth > _MOST_DEPTH:
+            self._write("again", self._numbers.get(id(value)))
             return
-        self._within.add(id(value))
+        if not isinstance(value, _PLAIN_VALUES):
+            self._numbers[id(value)] = len(self._walked)
+            self._walked.append(value)
         for part in self._parts(value):
             self.add(part, depth + 1)
-        self._within.remove(id(value))
         self._write("end")
 
     def _write(self, *words: object) -> None:
@@ -95,7 +100,7 @@ class _Walk:
             self._write(sorted(map(repr, value)))
         elif isinstance(value, list | tuple):
             return list(value)
-        elif isinstance(value, Mapping):
+        elif isinstance(value, dict):
             return list(value.items())
         elif isinstance(value, FunctionType | type | ModuleType):
             return self._parts_of_definition(value)
@@ -113,11 +118,12 @@ class _Walk:
 
     def _write_array(self, values: Any) -> None:
         if isinstance(values, torch.Tensor):
-            if torch.nn.parameter.is_lazy(values):
-                return
-            values = values.detach().to_dense()
-            if values.dtype == torch.bfloat16:
-                values = values.float()
+            if torch.nn.parameter.is_lazy(values) or values.is_meta:
+                return  # it has no values yet
+            values = values.detach()
+            values = values.dequantize() if values.is_quantized else values.to_dense()
+            if values.is_floating_point() and values.element_size() < 4:
+                values = values.float()  # NumPy lacks some short types
             values = values.numpy(force=True)
         self._write(values.shape, values.dtype.name)
         if not values.dtype.hasobject:
@@ -129,9 +135,6 @@ class _Walk:
             self._write(value.__name__)
             return [] if file is None or _is_installed(file) else [file]
         self._write(value.__name__)
-        if value in self._definitions:
-            return []
-        self._definitions.add(value)
         if isinstance(value, FunctionType):
             return _parts_of_function(value)
         if not _is_users_class(value):
@@ -170,6 +173,8 @@ def _parts_of_instance(value: Any) -> list[Any]:
     kind = type(value)
     if hasattr(kind, "__wrapped__") or "__wrapped__" in getattr(value, "__dict__", ()):
         return [value.__wrapped__]  # as staticmethod and functools.cache make them
+    if isinstance(value, torch.jit.ScriptModule):
+        return [getattr(value, "code", None), dict(value.state_dict())]
     ours = kind.__module__.startswith("torchcsi.")
     if ours and "__reduce__" in vars(kind):
         return list(value.__reduce__())  # an open file counts as its path and its arguments

@@ -133,8 +133,9 @@ class NetworkComparison(Comparison):
         return 1
 
     def user_code(self) -> dict[str, Any]:
-        own = (method for method in self.methods.values() if not method.contender.kind)
-        return {method.name: method.contender.given for method in own}
+        # A label counts too, since it may come to mean another codec.
+        contenders = {name: method.contender for name, method in self.methods.items()}
+        return {name: one.given for name, one in contenders.items() if one.name != one.kind}
 
     def record(self, samples: list[dict[str, Samples]]) -> Record:
         options = self.options
