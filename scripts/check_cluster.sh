@@ -17,7 +17,7 @@ own=$work/own # on each host this is another folder: $work/host1 or $work/host2
 
 SIZES="--num-subcarriers 128 --num-antennas 4 --num-taps 16 --device cpu"
 SWEEP="$SIZES --methods tracker $work/logged.py:logged --figures snr --snrs 10 --trials 16"
-TRAINING="$SIZES --overhead 0.4 --learn symbols --batch-size 4 --steps 40 --validate-every 4
+TRAINING="$SIZES --overhead 0.4 --learn symbols --batch-size 4 --steps 80 --validate-every 4
     --validation-trials 4 --test-trials 4 --test-snrs 20"
 
 # The cluster.

@@ -45,7 +45,7 @@ def require_memory(what: str, num_bytes: float) -> None:
     require(
         num_bytes <= MAX_ARRAY_BYTES,
         f"{what} would take {num_bytes / 2**30:.1f} GiB; "
-        f"the limit is {MAX_ARRAY_BYTES // 2**30} GiB an array",
+        f"the limit is {MAX_ARRAY_BYTES // 2**30} GiB per array, so choose smaller sizes",
     )
 
 

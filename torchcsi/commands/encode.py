@@ -31,6 +31,7 @@ class EncodeFlags(UciOptions, BandOptions, FileOptions):
         "rank",
         "ahead",
     )
+    HIDDEN: ClassVar[tuple[str, ...]] = ("num_taps",)
     EXAMPLES: ClassVar[tuple[str, ...]] = (
         "h.npy --axes batch,slot,antenna,subcarrier --array 2x8x2 --bits 111 --out reports.npz",
         "paths.npz --array 2x8x2 --user-antennas 4 --codec etype2-4 --rank 2 --out reports.npz",

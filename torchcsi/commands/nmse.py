@@ -34,7 +34,7 @@ class NmseFlags(SweepFlags):
     figures: tuple[Literal["snr", "overhead", "snapshot"], ...] = ("snr", "overhead", "snapshot")
     """The figures to make."""
     bits: tuple[int, ...] = ()
-    """Also plot NMSE against feedback bits, with so many bits per real value."""
+    """Also plot the NMSE against feedback bits, with so many bits per real value."""
     target_nmse: float = -20.0
     """Report the smallest overhead that reaches this NMSE in dB."""
 

@@ -9,16 +9,16 @@ class Sampling:
     """Trials"""
 
     trials: int | None = None
-    """Channels for every method; by default each gets more while its interval is wide."""
+    """Channels for every method. By default each method gets more while its interval is wide."""
     ci_width: float | None = None
-    """Add trials until each 95% interval is at most this wide (dB, or bit/s/Hz)."""
+    """Add trials until each 95% interval is at most this wide, in dB or in bit/s/Hz."""
     max_trials: int = 10000
-    """Where --ci-width gives up."""
+    """The number of trials at which --ci-width gives up."""
     slots: int | None = None
-    """Slots in a trial, from a cold start: 6, or all that a file has."""
+    """Slots in a trial, which an estimator starts knowing nothing: 6, or all that a file has."""
     warm_up: int = 0
     """Slots at the start that are not scored."""
     score_slots: Literal["auto", "all", "one"] = "auto"
     """Score all slots of a trial, or one; auto is one for CoSaMP and OMP and all for the rest."""
     seed: int = 0
-    """Addresses every random draw."""
+    """Decides every random draw. The same seed gives the same result."""

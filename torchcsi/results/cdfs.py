@@ -66,7 +66,7 @@ def _draw_panel(axes: Axes, record: Record, panel: _Panel, key: str) -> None:
         )
     axes.set_title(literal(panel.title), fontsize=10)
     if lines_of_codec:
-        axes.legend(fontsize=8, framealpha=0.7, edgecolor="none")
+        axes.legend(fontsize=8, frameon=False)
 
 
 def _panels(record: Record) -> list[_Panel]:

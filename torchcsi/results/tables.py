@@ -55,8 +55,9 @@ def latex_table(content: Table) -> str:
     """A `tabular` to `\\input` into a paper. It needs no package."""
     columns = "l" + "r" * (len(content.header) - 1)
     header = " & ".join(map(_latex_heading, content.header))
-    lines = [f"% {_printable(content.title)}", rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
-    lines += [header + r" \\", r"\hline"]
+    rule = r"\hline\noalign{\smallskip}"
+    lines = [f"% {_printable(content.title)}", rf"\begin{{tabular}}{{{columns}}}"]
+    lines += [rule, header + r" \\", rule]
     for label, *numbers in content.rows:
         cells = [_latex(label), *map(_latex_number, numbers)]
         lines.append(" & ".join(cells) + r" \\")
@@ -74,7 +75,7 @@ def _latex(text: str) -> str:
 
 
 def _latex_number(text: str) -> str:
-    return re.sub(r"^-(?=\d)", "$-$", _latex(text))
+    return re.sub(r"^-(?=\d)", "$-$", _latex(text.replace(" ±", " ± ")))
 
 
 def _latex_heading(text: str) -> str:

@@ -83,7 +83,7 @@ def _check_methods(
     unused: UnusedOptions, options: SimpleNamespace, metric: str, methods: Iterable[str]
 ) -> None:
     schemes = set()
-    read = set()  # the options that the estimators read
+    read: set[str] = set()  # the options that the estimators read
     for method in methods:
         estimator, _, scheme = method.partition("@")
         schemes.add(scheme)
