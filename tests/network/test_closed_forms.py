@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from torchcsi.network.gnb import GnbSettings
 from torchcsi.network.recording import Fading, HeldCsi
 from torchcsi.network.simulator import Network
 from torchcsi.network.traffic import Flows, full_buffer
@@ -47,9 +48,8 @@ def network(beams, snr_db, cqi, cells=None, interference_db=None, flows=None, **
         ranks=torch.full((num_ues, SLOTS // 5), rank),
         cqi=torch.full((num_ues, SLOTS // 5), cqi),
     )
-    return Network(
-        fading, csi, flows or full_buffer(num_ues), seeded(0), ideal_receiver=True, **options
-    )
+    flows = flows or full_buffer(num_ues)
+    return Network(fading, csi, flows, GnbSettings(**options), seeded(0), ideal_receiver=True)
 
 
 def bits_per_slot(simulated, warm_up=4, slots=20):

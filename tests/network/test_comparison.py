@@ -16,8 +16,9 @@ from torchcsi.comparisons.network.options import NetworkOptions
 from torchcsi.comparisons.network.plan import NetworkComparison
 from torchcsi.comparisons.network.summary import SiteBootstrap
 from torchcsi.link.signals import Measurement
+from torchcsi.network.estimation import csi_im_whitening
 from torchcsi.network.reporting import run_reports
-from torchcsi.network.sampling import DropSampler, csi_im_whitening
+from torchcsi.network.sampling import DropSampler
 from torchcsi.tensors import complex_normal, seeded
 
 pytest.importorskip("sionna")
@@ -107,6 +108,13 @@ def test_the_network_runs_on_another_device():
     with second_device():
         found = throughput(DEVICE)
     assert found == pytest.approx(throughput(torch.device("cpu")), rel=0.05)
+
+
+def test_compressive_pilots_give_nearly_the_directions_of_full_csi_rs():
+    options = {**TINY, "ues_per_cell": 1, "slots": 10, "codecs": "unquantised"}
+    (full,) = tc.simulate_network(**options).rows()
+    (fewer,) = tc.simulate_network(**options, user_channel="compressive", pilot_count=416).rows()
+    assert full["sgcs"] - 0.2 < fewer["sgcs"] < full["sgcs"]
 
 
 def test_the_channels_have_the_drops_sinr_and_the_ues_measure_it():

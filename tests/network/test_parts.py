@@ -20,8 +20,9 @@ seeds = st.integers(0, 1000)
 
 
 def test_overheads_leave_two_thirds_of_a_full_slot():
-    per_prb = data_elements(torch.tensor([1, 4, 5, 12]), 32) / 52
+    per_prb = data_elements()[[1, 4, 5, 12]] / 52
     assert per_prb.tolist() == pytest.approx([127.3, 127.3, 119.3, 111.3], abs=0.05)
+    assert (data_elements(104) - data_elements())[1] == pytest.approx((1664 - 104) / 5)
 
 
 @given(seeds)
@@ -91,7 +92,7 @@ def greedy_by_full_inverses(candidates, cell, steps):
         noise = len(layers) + leakage[ues] * snr[ues] * (len(layers) - own)
         sinr = offsets[ues, own - 1] * kept * snr[ues] / noise
         rates = np.minimum(np.log2(1 + sinr / 10**0.2), 7.4)
-        elements = float(data_elements(torch.tensor(len(layers)), 8))
+        elements = float(data_elements()[len(layers)])
         return elements * (candidates.weights[cell].numpy()[ues] * rates).sum()
 
     history = [[]]
@@ -107,7 +108,7 @@ def greedy_by_full_inverses(candidates, cell, steps):
 @given(seeds)
 def test_the_scheduler_is_the_greedy_search_with_full_inverses(seed):
     candidates = random_candidates(seeded(seed))
-    allocation = schedule(candidates, 6)
+    allocation = schedule(candidates, data_elements()[:7])
     steps = min(6, int(candidates.most_layers.sum(1).max()))
     for cell in range(3):
         chosen = allocation.chosen[cell][allocation.in_use[cell]].tolist()
@@ -122,7 +123,7 @@ def test_retransmissions_get_all_their_layers_however_bad_they_are(seed):
     candidates = random_candidates(generator)
     due = torch.rand(3, 4, generator=generator) < 0.5
     candidates = candidates._replace(must_send=due, weights=candidates.weights * ~due + 1e-6)
-    layers = schedule(candidates, 8).layers
+    layers = schedule(candidates, data_elements()).layers
     assert torch.equal(layers[due], candidates.most_layers[due])
 
 
@@ -130,7 +131,7 @@ def test_at_a_high_snr_the_precoder_nulls_the_other_layers():
     candidates = random_candidates(seeded(0), cells=1, ues=2)
     link = LinkModel(torch.full((1, 2), 1e4), torch.zeros(1, 2), torch.ones(1, 2, 2))
     candidates = candidates._replace(link=link, most_layers=torch.tensor([[2, 2]]))
-    allocation = schedule(candidates, 4)
+    allocation = schedule(candidates, data_elements())
     precoding = precode(candidates, allocation)
     rows = candidates.directions.flatten(2, 3)[:, 0, allocation.chosen[0]]
     expected = torch.nn.functional.normalize(torch.linalg.pinv(rows), dim=-2) / 2

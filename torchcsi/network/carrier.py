@@ -5,6 +5,7 @@ from torch import Tensor
 
 BANDWIDTH_HZ = 10e6  # of the channel, with its guard bands; efficiencies refer to it
 NUM_PRBS = 52
+SUBCARRIERS_PER_PRB = 12
 NUM_SUBBANDS = 13
 SLOT_SECONDS = 1e-3
 
@@ -13,6 +14,7 @@ REPORT_DELAY = 4  # slots from a CSI-RS to the first use of its report
 HARQ_ROUND_TRIP = 8  # slots from a transmission to its retransmission
 MAX_TRANSMISSIONS = 4  # of one transport block
 MAX_LAYERS = 12  # of a cell, as DM-RS type 2 allows
+FULL_CSI_RS = 32 * NUM_PRBS  # resource elements of one occasion: 32 ports at density 1
 
 # Resource elements per PRB and slot, averaged over the period of each signal.
 _ALL = 12 * 14
@@ -24,11 +26,12 @@ _DMRS_GROUP = 8  # a CDM group of type 2 on two symbols
 _LAYERS_PER_GROUP = 4
 
 
-def data_elements(layers: Tensor, num_ports: int) -> Tensor:
+def data_elements(pilot_elements: int = FULL_CSI_RS) -> Tensor:
     """The resource elements per layer that carry data in one slot of the whole band.
 
-    `layers` [...] is how many layers the cell sends. CSI-RS takes one element per port and PRB.
+    The result has an entry for each number of layers that a cell may send, from 0 to `MAX_LAYERS`.
+    `pilot_elements` are those of one CSI-RS occasion.
     """
-    csi_rs = num_ports / CSI_RS_PERIOD
-    dmrs = _DMRS_GROUP * torch.ceil(layers / _LAYERS_PER_GROUP)
-    return NUM_PRBS * (_ALL - _PDCCH - csi_rs - _CSI_IM - _TRS - _SSB - dmrs)
+    dmrs = _DMRS_GROUP * torch.ceil(torch.arange(MAX_LAYERS + 1) / _LAYERS_PER_GROUP)
+    per_prb = _ALL - _PDCCH - _CSI_IM - _TRS - _SSB - dmrs
+    return NUM_PRBS * per_prb - pilot_elements / CSI_RS_PERIOD

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -9,18 +10,30 @@ from torch import Tensor
 
 from torchcsi.channels.coefficients import RayChannel
 from torchcsi.channels.drop import Drop
-from torchcsi.estimators.csi_rs import interpolated
 from torchcsi.feedback.directions import user_layers
 from torchcsi.feedback.subbands import BandwidthPart
+from torchcsi.link.cell_pilots import CellPilots
 from torchcsi.link.receiver import UeReceiver
 from torchcsi.link.signals import Measurement
-from torchcsi.network.carrier import CSI_RS_PERIOD, NUM_PRBS, NUM_SUBBANDS, SLOT_SECONDS
+from torchcsi.network.carrier import (
+    CSI_RS_PERIOD,
+    NUM_PRBS,
+    NUM_SUBBANDS,
+    SLOT_SECONDS,
+    SUBCARRIERS_PER_PRB,
+)
+from torchcsi.network.estimation import (
+    PilotTracking,
+    by_subband,
+    csi_im_whitening,
+    csi_rs_estimate,
+    interference_root,
+)
 from torchcsi.network.recording import INTERFERER_PERIOD, Fading, first_repeated
-from torchcsi.tensors import complex_normal
+from torchcsi.sensing.pilots import Pilots
 
 SUBBANDS = BandwidthPart(NUM_PRBS, NUM_PRBS // NUM_SUBBANDS)
 
-_CSI_IM_SAMPLES = 4  # resource elements per PRB
 _SGCS_OCCASIONS = 4  # on which the true eigenvectors are found
 _UES_AT_ONCE = 16  # on a CPU; it bounds the memory of the predictor
 _UES_AT_ONCE_ON_DEVICE = 256
@@ -37,9 +50,19 @@ class TrueLayers(NamedTuple):
 
 
 class DropSampler:
-    """Samples a drop of B UEs over the `num_slots` slots of a recording."""
+    """Samples a drop of B UEs over the `num_slots` slots of a recording.
 
-    def __init__(self, drop: Drop, num_slots: int, device: torch.device) -> None:
+    With `cell_pilots` the UEs estimate their channels from those, in place of CSI-RS.
+    """
+
+    def __init__(
+        self,
+        drop: Drop,
+        num_slots: int,
+        device: torch.device,
+        cell_pilots: CellPilots | None = None,
+    ) -> None:
+        self._cell_pilots = cell_pilots
         self._drop = drop
         self._num_slots = num_slots
         self._num_occasions = num_slots // CSI_RS_PERIOD
@@ -113,7 +136,7 @@ class DropSampler:
         num_ues = len(fading.cells)
         array = self._drop.deployment.antennas.array
         num_antennas, num_ports = fading.serving.shape[-2:]
-        times = SLOT_SECONDS * CSI_RS_PERIOD * torch.arange(self._num_occasions)
+        slots = range(0, self._num_slots, CSI_RS_PERIOD)
         found = [
             Measurement(
                 layers=fading.serving.new_empty(
@@ -122,22 +145,46 @@ class DropSampler:
                 response=fading.serving.new_empty(num_ues, num_antennas, num_ports, NUM_PRBS),
                 snr_db=torch.zeros(num_ues, device=self._device),
             )
-            for _ in times[::period]
+            for _ in slots[::period]
         ]
+        pilots = None
+        if self._cell_pilots is not None:
+            pilots = list(islice(self._cell_pilots.slots(generator), self._num_occasions))
         for ues, links in self._groups(serving_only=True):
             receiver = UeReceiver(array, SUBBANDS, num_layers, max(aheads))
-            responses = links[:, 0].response(times, self._prbs)
-            for occasion, response in enumerate(responses.unbind(1)):
-                root = _interference_root(fading, ues, occasion * CSI_RS_PERIOD)
-                receiver.observe(csi_rs_estimate(response, root, generator))
+            roots = [interference_root(fading, ues, slot) for slot in slots]
+            estimates = self._estimates(links[:, 0], roots, pilots, generator)
+            for occasion, root in enumerate(roots):
+                receiver.observe(next(estimates))
                 whitening = csi_im_whitening(root, generator)
                 if occasion % period == 0:
                     views = [receiver.view(ahead) for ahead in aheads]
                     measurement = found[occasion // period]
                     assert measurement.response is not None
                     measurement.layers[ues] = torch.stack([view.layers for view in views], 1)
-                    measurement.response[ues] = _by_subband(whitening, views[0].response)
+                    measurement.response[ues] = by_subband(whitening, views[0].response)
         return found
+
+    def _estimates(
+        self,
+        links: RayChannel,
+        roots: list[Tensor],
+        pilots: list[Pilots] | None,
+        generator: torch.Generator,
+    ) -> Iterator[Tensor]:
+        """The UEs' estimates [UEs, R, M, PRBs] of their `links`, one occasion after another."""
+        times = SLOT_SECONDS * CSI_RS_PERIOD * torch.arange(self._num_occasions)
+        if pilots is None:
+            responses = links.response(times, self._prbs)
+            for response, root in zip(responses.unbind(1), roots, strict=True):
+                yield csi_rs_estimate(response, root, generator)
+            return
+        deployment = self._drop.deployment
+        tracking = PilotTracking(deployment.antennas.array, deployment.antennas.ue_antennas, pilots)
+        within_prb = torch.arange(SUBCARRIERS_PER_PRB) - SUBCARRIERS_PER_PRB // 2
+        subcarriers = (self._prbs[:, None] + deployment.subcarrier_spacing * within_prb).flatten()
+        for time, root in zip(times, roots, strict=True):
+            yield tracking.estimate(links.response(time[None], subcarriers)[:, 0], root, generator)
 
     def _groups(self, serving_only: bool = False) -> Iterator[tuple[slice, RayChannel]]:
         """A few UEs at a time, with their links [UEs, 1 + interferers]."""
@@ -147,45 +194,3 @@ class DropSampler:
             ues = slice(start, start + step)
             rays = drop.rays[ues, :1] if serving_only else drop.rays[ues]
             yield ues, replace(drop, rays=rays).channel(self._device)
-
-
-def csi_rs_estimate(response: Tensor, root: Tensor, generator: torch.Generator) -> Tensor:
-    """The UEs' LMMSE estimate of the `response` [B, R, M, PRBs] from CSI-RS at density 1.
-
-    A port's CSI-RS has the energy of one resource element at full power. It meets noise and
-    interference with the covariance root·rootᴴ, where `root` is [B, S subbands, R, R].
-    """
-    white = complex_normal(tuple(response.shape), generator).to(response.device)
-    noisy = response + _by_subband(root, white)
-    power = root.abs().square().sum(-1).mean((1, 2))
-    # All antennas share one power delay profile.
-    estimate = interpolated(noisy.flatten(1, 2), 1, power)
-    return estimate.view_as(response)
-
-
-def csi_im_whitening(root: Tensor, generator: torch.Generator) -> Tensor:
-    """The inverse root [B, S, R, R] of the sample covariance that CSI-IM gives in each subband."""
-    num_samples = _CSI_IM_SAMPLES * SUBBANDS.subband_size
-    white = complex_normal((*root.shape[:-1], num_samples), generator).to(root.device)
-    # The root of the samples' covariance is `root` times that of the white samples.
-    sample_root = root @ torch.linalg.cholesky_ex(white @ white.mH / num_samples).L
-    return torch.linalg.inv_ex(sample_root).inverse
-
-
-def _interference_root(fading: Fading, ues: slice, slot: int) -> Tensor:
-    """The Cholesky factor [B, S, R, R] of the noise and interference on CSI-RS and CSI-IM.
-
-    All other cells send at full power there, spread evenly over their ports.
-    """
-    channels = fading.interfering[:, ues, :, slot // INTERFERER_PERIOD].transpose(0, 1)
-    num_ports = channels.shape[-1]
-    side_by_side = channels.transpose(2, 3).flatten(3).to(torch.complex128)
-    covariance = side_by_side @ side_by_side.mH / num_ports
-    covariance.diagonal(dim1=-2, dim2=-1).add_(1 + fading.distant[ues, None, None])
-    return torch.linalg.cholesky_ex(covariance).L.to(torch.complex64)
-
-
-def _by_subband(matrices: Tensor, response: Tensor) -> Tensor:
-    """Each subband's matrix [B, S, R, R] applied to the antennas of `response` [B, R, M, PRBs]."""
-    subbands = response.unflatten(-1, (NUM_SUBBANDS, -1))
-    return torch.einsum("bsqr,brmsp->bqmsp", matrices, subbands).flatten(-2)

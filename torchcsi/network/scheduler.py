@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsi.network.carrier import data_elements
 from torchcsi.network.link_adaptation import LinkModel
+from torchcsi.network.zero_forcing import ZeroForcingLoss
 from torchcsi.tensors import abs2
 
 _SHANNON_GAP = 10**0.2  # the MCS need about 2 dB more than Shannon's limit
@@ -59,26 +59,29 @@ class Precoding(NamedTuple):
     sinr: Tensor
 
 
-def schedule(candidates: Candidates, max_layers: int) -> Allocation:
+def schedule(candidates: Candidates, elements: Tensor) -> Allocation:
     """Add layers greedily for the largest Σ rate / mean throughput, then keep the best number.
 
-    Retransmissions come first. The search goes on to `max_layers` even when a layer loses,
-    because the DM-RS grow in steps.
+    Retransmissions come first. The search goes on even when a layer loses, because the DM-RS grow
+    in steps.
+
+    Args:
+        elements: the data's resource elements per layer, for 0 layers up to the most allowed.
     """
-    _, num_cells, num_ues, max_rank, num_ports = candidates.directions.shape
+    _, num_cells, num_ues, max_rank, _ = candidates.directions.shape
     device = candidates.weights.device
     cells = torch.arange(num_cells, device=device)
     ue_of = torch.arange(num_ues * max_rank, device=device) // max_rank
     layer_of = torch.arange(num_ues * max_rank, device=device) % max_rank
     allowed = layer_of < candidates.most_layers[:, ue_of]
     urgent = candidates.must_send[:, ue_of]
-    num_steps = max(1, min(max_layers, int(allowed.sum(1).max())))
+    num_steps = max(1, min(len(elements) - 1, int(allowed.sum(1).max())))
 
     # The search needs one regularisation for all steps. It is that of a half-full cell.
     link = candidates.link
     regularisation = _regularisation(link, torch.ones_like(link.snr), max(1, num_steps // 2))
     directions = candidates.directions[::_SEARCH_STRIDE].flatten(2, 3)
-    forcing = _ZeroForcing(directions, regularisation[:, ue_of], num_steps)
+    forcing = ZeroForcingLoss(directions, regularisation[:, ue_of], num_steps)
 
     layers = torch.zeros_like(candidates.most_layers)
     chosen = layers.new_zeros(num_cells, num_steps)
@@ -98,13 +101,22 @@ def schedule(candidates: Candidates, max_layers: int) -> Allocation:
         utility[:, step].masked_fill_(any_due, -math.inf)
         utility[:, step + 1] = best_sum
 
-    totals = torch.arange(num_steps + 1, device=device)
-    total = (utility * data_elements(totals, num_ports)).argmax(1)
+    total = (utility * elements[: num_steps + 1]).argmax(1)
     width = max(1, int(total.max()))
     chosen = chosen[:, :width]
-    in_use = totals[:width] < total[:, None]
+    in_use = torch.arange(width, device=device) < total[:, None]
     layers = torch.zeros_like(layers).scatter_add_(1, ue_of[chosen], in_use.long())
     return Allocation(chosen, in_use, layers)
+
+
+def best_alone(candidates: Candidates) -> Candidates:
+    """With only one UE left in each cell: a retransmission's, or the proportional-fair choice."""
+    layers = candidates.most_layers.clamp(min=1)
+    rate = candidates.most_layers * candidates.link.sinr(layers, layers).log1p()
+    priority = (rate * candidates.weights).masked_fill(candidates.must_send, math.inf)
+    places = torch.arange(priority.shape[1], device=priority.device)
+    is_best = places == priority.argmax(1, keepdim=True)
+    return candidates._replace(most_layers=candidates.most_layers * is_best)
 
 
 def precode(candidates: Candidates, allocation: Allocation) -> Precoding:
@@ -143,7 +155,7 @@ def _regularisation(link: LinkModel, own: Tensor, total: Tensor | int) -> Tensor
 
 
 def _weighted_rates(
-    candidates: Candidates, forcing: "_ZeroForcing", chosen: Tensor, layers: Tensor, ue_of: Tensor
+    candidates: Candidates, forcing: ZeroForcingLoss, chosen: Tensor, layers: Tensor, ue_of: Tensor
 ) -> Tensor:
     """Σ rate / mean throughput [C, K] of a cell that adds layer k to those `chosen` [C, n]."""
     total = chosen.shape[1] + 1
@@ -165,64 +177,3 @@ def _weighted_rates(
 
 def _rate(sinr: Tensor) -> Tensor:
     return (1 + sinr / _SHANNON_GAP).log2().clamp(max=_HIGHEST_EFFICIENCY)
-
-
-class _ZeroForcing:
-    """What zero forcing would cost each layer, kept up to date as layers are added.
-
-    Let A = H·Hᴴ + diag α over all K candidate layers, and Φ be its block of the n chosen ones.
-    Layer i keeps the share 1/[Φ⁻¹]_ii - α_i of its gain. For each candidate k this class holds
-    b_k = Φ⁻¹·A[chosen, k] and the Schur complement d_k = A_kk - A[k, chosen]·b_k. By the inverse
-    of a bordered matrix, adding k raises [Φ⁻¹]_ii by |b_ik|²/d_k, and its own entry is 1/d_k.
-
-    Args:
-        rows: H, [S subbands, C cells, K, M ports].
-        regularisation: α, [C, K].
-        most: the most layers that will be added.
-    """
-
-    def __init__(self, rows: Tensor, regularisation: Tensor, most: int) -> None:
-        num_subbands, num_cells, num_candidates, _ = rows.shape
-        self._cells = torch.arange(num_cells, device=rows.device)
-        self._alpha = regularisation
-        self._gram = rows @ rows.mH
-        self._gram.diagonal(dim1=-2, dim2=-1).add_(regularisation)
-        self._schur = self._gram.diagonal(dim1=-2, dim2=-1).real.clone()
-        self._count = 0
-        self._b = rows.new_zeros(most, num_subbands, num_cells, num_candidates)
-        self._chosen_rows = torch.zeros_like(self._b)
-        self._chosen_alpha = regularisation.new_zeros(most, num_cells)
-        self._inverse_diagonal = regularisation.new_zeros(most, num_subbands, num_cells)
-
-    def gains_after_adding(self) -> tuple[Tensor, Tensor]:
-        """The shares kept by the chosen layers, [C, n, K], and by the added one, [C, K].
-
-        They are harmonic means over the subbands, since the worst subbands decide a block's fate.
-        """
-        count = self._count
-        own_inverse = self._schur.reciprocal()
-        growth = (abs2(self._b[:count]) * own_inverse).mean(1)
-        inverse = self._inverse_diagonal[:count].mean(1)[..., None] + growth
-        of_chosen = inverse.reciprocal() - self._chosen_alpha[:count, :, None]
-        of_added = own_inverse.mean(0).reciprocal() - self._alpha
-        return of_chosen.clamp(min=0).transpose(0, 1), of_added.clamp(min=0)
-
-    def add(self, new: Tensor, found: Tensor) -> None:
-        """Add candidate `new` [C] in the cells that `found` [C] one."""
-        count = self._count
-        cells = self._cells
-        row = self._gram[:, cells, new]
-        b_new = self._b[:count, :, cells, new]
-        schur_new = self._schur[:, cells, new]
-        unexplained = row - (b_new.conj()[..., None] * self._chosen_rows[:count]).sum(0)
-        coefficients = unexplained * (found / schur_new)[..., None]
-
-        self._b[:count].addcmul_(b_new[..., None], coefficients, value=-1)
-        self._b[count] = coefficients
-        self._schur -= abs2(coefficients) * schur_new[..., None]
-        self._schur.clamp_(min=self._alpha)
-        self._inverse_diagonal[:count] += abs2(b_new) / schur_new
-        self._inverse_diagonal[count] = schur_new.reciprocal()
-        self._chosen_rows[count] = row
-        self._chosen_alpha[count] = self._alpha[cells, new]
-        self._count += 1

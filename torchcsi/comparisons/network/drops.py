@@ -14,10 +14,18 @@ from torchcsi.channels.drop import SECTORS, Drop, drop_network
 from torchcsi.comparisons.network.methods import NetworkMethod
 from torchcsi.comparisons.network.options import NetworkOptions
 from torchcsi.feedback.building import allowed_ranks
+from torchcsi.link.cell_pilots import CellPilots
 from torchcsi.link.signals import Measurement
 from torchcsi.metrics.sgcs import sgcs
 from torchcsi.metrics.summary import Samples
-from torchcsi.network.carrier import CSI_RS_PERIOD, SLOT_SECONDS
+from torchcsi.network.carrier import (
+    CSI_RS_PERIOD,
+    FULL_CSI_RS,
+    NUM_PRBS,
+    SLOT_SECONDS,
+    SUBCARRIERS_PER_PRB,
+)
+from torchcsi.network.gnb import GnbSettings
 from torchcsi.network.reporting import Reports, run_reports
 from torchcsi.network.sampling import DropSampler
 from torchcsi.network.simulator import Counters, Network
@@ -77,7 +85,15 @@ class DropTrials:
         self._number = number
         self._max_rank = max(allowed_ranks(options.rank, self._antennas.array.num_ports))
         drop = place_ues(deployment, options, number)
-        self._sampler = DropSampler(drop, options.fading_slots, device)
+        cell_pilots = None
+        if options.user_channel != "csi-rs":
+            cell_pilots = CellPilots(
+                kind=options.user_channel,
+                count=options.pilot_count,
+                num_ports=self._antennas.array.num_ports,
+                num_subcarriers=NUM_PRBS * SUBCARRIERS_PER_PRB,
+            )
+        self._sampler = DropSampler(drop, options.fading_slots, device, cell_pilots)
         self._fading = self._sampler.fading()
         self._truth = self._sampler.true_layers(self._max_rank)
         self._measured: dict[Any, list[Measurement]] = {}
@@ -183,15 +199,15 @@ class DropTrials:
 
     def _network(self, reports: Reports, flows: Flows) -> Network:
         options = self._options
-        return Network(
-            self._fading,
-            reports.csi,
-            flows,
-            seeded(options.seed, _NETWORK, self._number, _AIR),
+        settings = GnbSettings(
             max_layers=options.max_layers,
             multi_user=not options.single_user,
-            ideal_receiver=options.ideal_receiver,
             leakage_db=options.leakage,
+            pilot_elements=FULL_CSI_RS if options.user_channel == "csi-rs" else options.pilot_count,
+        )
+        generator = seeded(options.seed, _NETWORK, self._number, _AIR)
+        return Network(
+            self._fading, reports.csi, flows, settings, generator, options.ideal_receiver
         )
 
     def _groups(self, cells: Tensor) -> Tensor:

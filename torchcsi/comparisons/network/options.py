@@ -33,6 +33,11 @@ class NetworkOptions:
     """Every UE always has data; or UEs arrive at random and fetch a file of 0.5 MB; or both."""
     load: tuple[float, ...] = (40,)
     """With --traffic ftp: the offered traffic in Mbit/s per cell."""
+    user_channel: Literal["csi-rs", "compressive", "thinned"] = "csi-rs"
+    """How a UE learns its channel: from CSI-RS; from --pilot-count compressive pilots; or from
+    CSI-RS thinned to as many. The last two are slow."""
+    pilot_count: int = 104
+    """The compressive or thinned pilots every 5 ms; full CSI-RS has 1,664."""
     ues_per_cell: int = 10
     """UEs dropped in the area of each cell."""
     spec_version: Literal["16.1", "19.2"] = "16.1"
@@ -70,4 +75,6 @@ def check_unused(unused: UnusedOptions) -> None:
     traffic = unused.values["traffic"]
     unused.unless("ftp" in traffic, "load ftp_slots", "it needs --traffic ftp")
     unused.unless("full-buffer" in traffic, "slots", "--ftp-slots sets the time under FTP")
+    has_own_pilots = unused.values["user_channel"] != "csi-rs"
+    unused.unless(has_own_pilots, "pilot_count", "it needs --user-channel compressive or thinned")
     unused.unless(not unused.values["single_user"], "leakage", "it is for several UEs at once")

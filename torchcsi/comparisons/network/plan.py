@@ -21,7 +21,7 @@ from torchcsi.feedback.bler import has_link_abstraction
 from torchcsi.feedback.building import allowed_ranks
 from torchcsi.io.formats.records import Record
 from torchcsi.metrics.summary import Samples
-from torchcsi.network.carrier import CSI_RS_PERIOD, MAX_LAYERS, NUM_SUBBANDS
+from torchcsi.network.carrier import CSI_RS_PERIOD, FULL_CSI_RS, MAX_LAYERS, NUM_SUBBANDS
 from torchcsi.options import Usual, by_name, defaults_of, records_of
 from torchcsi.results.results import Results
 from torchcsi.unused import UnusedOptions
@@ -195,6 +195,7 @@ def _check(options: NetworkOptions, max_rank: int, antenna_pairs: int) -> None:
         require(getattr(options, name), f"--{name} needs at least one value")
     require(options.sites in (1, 7, 19), f"--sites is 7, 19 or 1, not {options.sites}")
     require_range("drops", options.drops, 1, 10**4)
+    require_range("pilot_count", options.pilot_count, 1, FULL_CSI_RS)
     require_range("seed", options.seed, 0)
     require_range("max_layers", options.max_layers, max_rank, MAX_LAYERS)
     require_range("slots", options.slots, 1, _MOST_SLOTS)
