@@ -262,6 +262,8 @@ class Encoder(_End):
         """
         response = self._checked_response(response)
         self._require_users(len(response))
+        if snr_db is not None:  # checked before the predictor takes the slot in
+            snr_db = checked_snr(snr_db, len(response), response.device)
         self.predictor.observe(response.flatten(0, 1))
         aheads = range(self._ahead, self._ahead + self.intervals)
         predicted = [self.predictor.predict(ahead).reshape(response.shape) for ahead in aheads]

@@ -29,7 +29,7 @@ from torchcsi.feedback.codebooks.type2 import (
 
 
 class Type2Tuning(NamedTuple):
-    """Chosen for SGCS and speed, without a search. More of each goes further and takes longer.
+    """Chosen for SGCS and speed; no script fits them. More rounds go further and take longer.
 
     Attributes:
         rotations: of the beams, that are tried.

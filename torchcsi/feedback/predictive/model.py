@@ -22,7 +22,7 @@ from torchcsi.feedback.predictive.fixed_point import (
 
 
 class ModelTuning(NamedTuple):
-    """Chosen for SGCS on UMa at 3 and 30 km/h, without a search. A change breaks stored reports.
+    """Chosen for SGCS on UMa at 3 and 30 km/h; not fitted. A change breaks stored reports.
 
     Attributes:
         depth: the reports that are remembered.

@@ -18,7 +18,7 @@ from torchcsi.feedback.predictive.model import DOPPLER, FULL_HOLD, Forecast, Mod
 
 
 class SearchTuning(NamedTuple):
-    """Chosen for SGCS on UMa and for speed, without a search.
+    """Chosen for SGCS on UMa and for speed; no script fits them.
 
     Attributes:
         price: of a bit, in squared steps. It suits the dead zone in the tables.
