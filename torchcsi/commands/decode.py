@@ -59,6 +59,8 @@ class DecodeFlags(UciOptions):
     parameter combination, as in etype2-4."""
     array: str | None = None
     """For reports from another stack: the panel, such as 2x8x2."""
+    subbands: int | None = None
+    """For reports from another stack: N3, the number of precoders; 1 is a wideband PMI."""
     prbs: int | None = None
     """With --subband-size: the PRBs of the bandwidth part."""
     intervals: int = 1

@@ -24,14 +24,6 @@ class ReportOptions:
     window: int = 2
     """Port selection with two delays: the standard's N, 2 or 4."""
 
-    @property
-    def first_block(self) -> int:
-        return self.first_prb
-
-    @property
-    def precoders_a_subband(self) -> int:
-        return self.precoders_per_subband
-
 
 @dataclass(frozen=True, kw_only=True)
 class UciOptions(ReportOptions):

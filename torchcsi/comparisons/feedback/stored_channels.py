@@ -49,8 +49,8 @@ def subbands_of(options: ReportOptions, size: int, spacing: int, directions: boo
     """
     if options.subband_size is None:
         require(
-            options.first_block == 0 and options.precoders_a_subband == 1,
-            "--first-block and --precoders-a-subband need --subband-size",
+            options.first_prb == 0 and options.precoders_per_subband == 1,
+            "--first-prb and --precoders-per-subband need --subband-size",
         )
         if options.subbands is not None:
             return options.subbands
@@ -68,8 +68,8 @@ def subbands_of(options: ReportOptions, size: int, spacing: int, directions: boo
     return BandwidthPart(
         num_subcarriers // BLOCK,
         options.subband_size,
-        options.first_block,
-        options.precoders_a_subband,
+        options.first_prb,
+        options.precoders_per_subband,
     )
 
 
