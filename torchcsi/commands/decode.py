@@ -1,5 +1,6 @@
 """`torchcsi decode`."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, Literal
@@ -151,15 +152,18 @@ class DecodeFlags(UciOptions):
 
     def _count_subbands(self) -> tuple[int, int]:
         """The number of precoders, and that of the subbands which can have a CQI."""
+        from torchcsi.feedback.codebooks.config import MOST_SUBBANDS
         from torchcsi.feedback.subbands import BandwidthPart
 
+        if self.subbands is not None:
+            whole_number("--subbands", self.subbands, 1, MOST_SUBBANDS)
         if self.subband_size is None or self.prbs is None:
-            require(self.subbands is not None, f"{_NEEDS} --subbands, or --subband-size and --prbs")
-            precoders = whole_number("--subbands", self.subbands, 1)
+            require(self.subbands, f"{_NEEDS} --subbands, or --subband-size and --prbs")
+            assert self.subbands is not None
             per_subband = whole_number("--precoders-per-subband", self.precoders_per_subband, 1, 2)
-            return precoders, -(-precoders // per_subband)
+            return self.subbands, math.ceil(self.subbands / per_subband)
         part = BandwidthPart(
-            prbs=self.prbs,
+            prbs=whole_number("--prbs", self.prbs, 1, 275),
             subband_size=self.subband_size,
             first_prb=self.first_prb,
             precoders_per_subband=self.precoders_per_subband,
