@@ -98,6 +98,7 @@ def run_feedback(
     file = getattr(scenario.store, "path", None)
 
     given = fitting.with_slots(given, scenario)
+    assert given.slots is not None and given.warm_up is not None
     scored_slots = range(min(given.warm_up, given.slots - 1), given.slots)
     scenario = on_used_band(scenario, given, _num_groups(given) * GROUP, scored_slots)
     if any(contender.scheme.needs_soundings for contender in contenders):

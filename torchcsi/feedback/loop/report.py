@@ -19,6 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_range
 from torchcsi.gradients import without_gradient
 from torchcsi.tensors import abs2, peak
@@ -119,6 +120,7 @@ class ReportFormat:
         return LoopReport(signs, level, noise)
 
 
+@checks_arguments
 @without_gradient("A report of bits", "A digital Link has one")
 def loop_report(y: Tensor, bits: int = 62) -> Tensor:
     """A UE's report in the closed loop: received pilots [..., P] to zeros and ones [..., bits].

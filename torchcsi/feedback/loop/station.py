@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_memory, require_range, require_sizes
@@ -18,6 +19,7 @@ from torchcsi.feedback.loop.tracker import GroupPilots, LoopTracker
 from torchcsi.sensing.pilots import Pilots
 
 
+@checks_arguments
 class LoopStation:
     """The gNB of the closed loop. It learns a group's downlink channels from one-bit reports.
 
