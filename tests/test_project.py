@@ -24,6 +24,7 @@ LAYERS = [
         "plugins",
         "atomic",
         "locks",
+        "weight_files",
         "launch",
         "arguments",
         "tensors",
@@ -32,7 +33,7 @@ LAYERS = [
     ),
     *("channels", "solvers", "sensing", "estimators"),
     *("feedback", "link", "network", "metrics", "io", "results"),
-    *("comparisons", "jobs", "learning", "benchmark"),
+    *("comparisons", "datasets", "jobs", "learning", "benchmark"),
     *("api", "commands", "__main__", "__init__"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -163,11 +164,13 @@ def test_the_example_of_learning_end_to_end(example):
     assert found["gain"].mean() > 2 * found["half_width"]
 
 
-def test_the_example_of_an_autoencoder(example):
+def test_the_tutorial_trains_a_codec_in_under_30_lines(example, tmp_path):
     pytest.importorskip("sionna")
-    etype2, own, _ = example("autoencoder_codec.py")["results"].rows()
+    etype2, _, own, _ = example("train_a_codec.py")["results"].rows()
     assert own["feedback_bits"] == 32 >= etype2["feedback_bits"]
     assert own["sgcs_gap_low"] > 0.02
+    assert list((tmp_path / "results").glob("*.png"))
+    assert len((ROOT / "examples/train_a_codec.py").read_text().splitlines()) < 30
 
 
 def test_a_new_estimator_codec_scheme_and_metric_are_one_file_and_one_line_each(tmp_path):

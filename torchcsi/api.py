@@ -8,6 +8,7 @@ from torchcsi.checks import InputError
 from torchcsi.comparisons.estimators.plan import sweep
 from torchcsi.comparisons.feedback.plan import compare_codecs
 from torchcsi.comparisons.network.plan import simulate_network
+from torchcsi.datasets.dataset import CsiDataset
 from torchcsi.estimators.auto import Auto, Diagnosis, RecoveryWarning
 from torchcsi.estimators.base import Estimate
 from torchcsi.estimators.baselines.covariance import CovarianceLMMSE
@@ -25,6 +26,7 @@ from torchcsi.estimators.prediction import ChannelPredictor
 from torchcsi.estimators.tracking.state import TrackerState
 from torchcsi.estimators.tracking.tracker import Tracker
 from torchcsi.estimators.uplink import powers_from_uplink
+from torchcsi.feedback.autoencoders.autoencoder import Autoencoder
 from torchcsi.feedback.codebooks.config import Report, ReportConfig
 from torchcsi.feedback.codec import Codec, Payload
 from torchcsi.feedback.directions import subband_directions
@@ -36,6 +38,7 @@ from torchcsi.feedback.loop.station import LoopStation
 from torchcsi.feedback.quantisers import ScalarQuantiser, VectorQuantiser
 from torchcsi.feedback.streams import Decoder, Encoder
 from torchcsi.feedback.subbands import BandwidthPart
+from torchcsi.feedback.trained import load_codec
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.state import load_tracker_state, save_tracker_state
 from torchcsi.io.user_files.channel_file import ChannelFile
@@ -54,12 +57,14 @@ __all__ = [
     "AngleDelay",
     "AntennaArray",
     "Auto",
+    "Autoencoder",
     "BandwidthPart",
     "ChannelFile",
     "ChannelPredictor",
     "CoSaMP",
     "Codec",
     "CovarianceLMMSE",
+    "CsiDataset",
     "Decoder",
     "Design",
     "Diagnosis",
@@ -97,6 +102,7 @@ __all__ = [
     "differential",
     "draw_channels",
     "joint",
+    "load_codec",
     "load_tracker_state",
     "loop_report",
     "multipath_response",

@@ -14,10 +14,10 @@ from problems import ROOT, SMALL, close, dense_theta, problem
 from torchcsi import Design, PilotOperator, Pilots
 from torchcsi.commands.main import parse_flags
 from torchcsi.commands.pilots import PilotsFlags
+from torchcsi.datasets.splits import TRAIN
 from torchcsi.learning.pilots.objective import relaxation, training_loss
 from torchcsi.learning.pilots.polish import polish
 from torchcsi.learning.pilots.task import POLISH, Batch, Task
-from torchcsi.learning.splits import TRAIN
 
 pytest.importorskip("lightning")
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402

@@ -28,6 +28,7 @@ from torchcsi.channels.scenario import model_scenario
 from torchcsi.channels.sionna import SionnaSource
 from torchcsi.channels.source import Channels, ChannelSource, MarkovSource
 from torchcsi.comparisons.estimators.plan import sweep
+from torchcsi.datasets.splits import TRAIN
 from torchcsi.estimators.auto import Auto
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
@@ -41,7 +42,6 @@ from torchcsi.jobs.recover import recover
 from torchcsi.learning.options import PilotOptions
 from torchcsi.learning.pilots.objective import relaxation, training_loss
 from torchcsi.learning.pilots.task import Batch, Task
-from torchcsi.learning.splits import TRAIN
 from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator, transmit
 from torchcsi.sensing.pilots import Pilots, Symbols, random_pilots

@@ -193,6 +193,12 @@ class SionnaSource:
             uplink=Rays.concatenate(uplinks) if uplinks else None,
         )
 
+    def responses(self, rays: Rays, num_slots: int) -> Tensor:
+        """The responses [UE, num_slots, R, M, N] of these `rays`, scaled as `draw` scales them."""
+        times = self.slot_seconds * torch.arange(num_slots, dtype=torch.float64)
+        response = self._response(rays, self.antennas(), times, rays.delays.device)
+        return response.mul_(self._scale(response))
+
     def path_statistics(
         self, count: int, generator: torch.Generator
     ) -> list[tuple[Tensor, Tensor]]:

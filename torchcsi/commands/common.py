@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.checks import require, warn
 from torchcsi.commands.unused import Unused
+from torchcsi.comparisons.feedback.options import SLOT_SECONDS
 from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.unused import channel_kind
 from torchcsi.launch import current_launch
@@ -16,6 +17,8 @@ from torchcsi.options import defaults_of, pick
 
 if TYPE_CHECKING:
     from torchcsi.channels.scenario import Scenario
+    from torchcsi.datasets.options import DatasetOptions
+    from torchcsi.datasets.splits import Splits
     from torchcsi.learning.fit import Run
     from torchcsi.results.results import Results
 
@@ -73,7 +76,7 @@ class ChannelFlags(BandOptions, FileOptions, ModelOptions):
     @property
     def source(self) -> str | Path:
         """The file, or the model's name."""
-        both = self.channels is not None and self.channel != "paper"
+        both = self.channels is not None and self.channel != defaults_of(self)["channel"]
         require(not both, "pass --channel or --channels, not both")
         return self.channels or self.channel
 
@@ -92,6 +95,41 @@ class ChannelFlags(BandOptions, FileOptions, ModelOptions):
 
 
 _SCENARIO_OPTIONS = (BandOptions, ModelOptions, FileOptions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CodecChannelFlags(ChannelFlags):
+    """More"""
+
+    HIDDEN: ClassVar[tuple[str, ...]] = (
+        "activity",
+        "death_probability",
+        "doppler_hz",
+        "rho",
+        "num_taps",
+        "uplink_model",
+    )
+
+    channel: str = "dense-urban"
+    """A 3GPP model, with the extra 'sionna': dense-urban, imt2020, uma, umi, rma, inh,
+    cdl-a..e, tdl-a..e."""
+    array: str | None = None
+    """The gNB's panel, as rows x columns x polarisations; 2x8x2 for a model."""
+    num_subcarriers: int | None = None
+    """N: 624, or the file's."""
+    slot_seconds: float = SLOT_SECONDS
+    """The time from one report to the next."""
+
+    def check_channel_flags(self, unused: Unused) -> None:
+        unused.for_channels(self.kinds)
+        unused.unless(False, "num_taps uplink_model", "a codec sees only the downlink's response")
+
+    def splits(self, options: "DatasetOptions") -> "Splits":
+        """The training, validation and test UEs of these channels."""
+        from torchcsi.datasets.splits import Splits
+
+        band, model, layout = (pick(kind, vars(self)) for kind in _SCENARIO_OPTIONS)
+        return Splits.of(self.source, band, model, layout, options)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, kw_only=True)

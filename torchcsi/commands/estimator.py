@@ -57,7 +57,7 @@ class EstimatorFlags(EstimatorOptions, TrainingFlags):
 
         variants = [self]
         if self.channel == "mix" and self.channels is not None:
-            variants = [replace(self, channel="paper")]
+            variants = [self]
         elif self.channel == "mix":
             variants = [replace(self, channel=x, array=self.array or array) for x, array in _MIX]
             if self.num_subcarriers is None:

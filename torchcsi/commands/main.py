@@ -15,6 +15,8 @@ from typing import Any
 
 import torchcsi
 from torchcsi.checks import InputError, Terminated, missing_extra, require
+from torchcsi.commands.codec import CodecFlags
+from torchcsi.commands.dataset import DatasetFlags
 from torchcsi.commands.decode import DecodeFlags
 from torchcsi.commands.encode import EncodeFlags
 from torchcsi.commands.estimator import EstimatorFlags
@@ -39,6 +41,8 @@ COMMANDS: dict[str, Any] = {
     "decode": DecodeFlags,
     "recover": RecoverFlags,
     "inspect": InspectFlags,
+    "dataset": DatasetFlags,
+    "codec": CodecFlags,
     "pilots": PilotsFlags,
     "estimator": EstimatorFlags,
     "speed": SpeedFlags,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from torchcsi.feedback.codebooks.choice import LABELS
 from torchcsi.feedback.codebooks.combinations import COMBINATIONS
@@ -29,12 +30,16 @@ class CodecSpec:
     takes_weights: bool = False
 
 
+_baseline = deferred("torchcsi.feedback.trained:trained_baseline")
+
 CODECS = {
     "type1": CodecSpec(LABELS["type1"], fixed_size=True, codebook="type1"),
     **{name: CodecSpec(LABELS[name], codebook=name) for name in COMBINATIONS},
     "predictive": CodecSpec(
         "Predictive codec", deferred("torchcsi.feedback.predictive.codec:PredictiveCodec")
     ),
+    "csinet": CodecSpec("CsiNet", partial(_baseline, "csinet"), takes_weights=True),
+    "transformer": CodecSpec("Transformer", partial(_baseline, "transformer"), takes_weights=True),
     **{
         f"{name}-{n}": CodecSpec(f"{LABELS[name]}, combination {n}", codebook=name, combination=n)
         for name, table in COMBINATIONS.items()

@@ -14,9 +14,9 @@ from torchcsi.comparisons.plan import Point
 from torchcsi.comparisons.runner.compare import results_of
 from torchcsi.comparisons.runner.run import run_plan
 from torchcsi.comparisons.runner.workers import Workers
+from torchcsi.datasets.splits import TEST, part_of
 from torchcsi.io.formats.design import Design
 from torchcsi.learning.options import Schedule
-from torchcsi.learning.splits import TEST, part_of
 
 DRAWS = 20  # blocks of trials, each with its own draw of every random rival
 _STREAM = (4,)

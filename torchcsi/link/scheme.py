@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
@@ -28,6 +29,7 @@ class SchemeSetup:
         ue_antennas: R.
         bits: the most that a report's PMI may take.
         codec: for `CodecScheme`, what `Encoder` takes.
+        weights: a file of trained weights for it, in place of the shipped ones.
         rank: the ranks that a UE may report; None for one layer with no RI and CQI.
         subband_cqi: whether each subband has a CQI too.
         window: of port selection with two delays.
@@ -44,6 +46,7 @@ class SchemeSetup:
     ue_antennas: int
     bits: int
     codec: Any = None
+    weights: Path | None = None
     rank: Rank = None
     subband_cqi: bool = False
     window: int = 2

@@ -10,7 +10,6 @@ from torchcsi.comparisons.feedback.fitting import cell_pilots_of
 from torchcsi.comparisons.feedback.method import SchemeMethod
 from torchcsi.comparisons.feedback.options import FeedbackOptions
 from torchcsi.feedback.building import allowed_ranks
-from torchcsi.feedback.codec import Codec
 from torchcsi.feedback.echo.overhead import pilot_count
 from torchcsi.feedback.registry import CODECS
 from torchcsi.link.registry import ECHO, UNQUANTISED
@@ -97,9 +96,9 @@ def _entries(
 def _budgets(
     contender: Contender, options: FeedbackOptions, scenario: Scenario, against_speed: bool
 ) -> list[int]:
-    if isinstance(contender.given, Codec):  # an object has its own size
+    if contender.own_size is not None:
         layers = max(allowed_ranks(options.rank, scenario.num_antennas))
-        return [contender.given.bits * layers]
+        return [contender.own_size * (1 if contender.code.joint_layers else layers)]
     if contender.kind in CODECS and CODECS[contender.kind].fixed_size:
         return [] if against_speed else [options.bits[0]]
     return list(options.speed_bits if against_speed else options.bits)

@@ -57,7 +57,7 @@ class SchemeMethod:
     @property
     def own(self) -> Any:
         """The user's code, so that a resumed run notices when it has changed."""
-        return None if self.contender.kind else self.contender.given
+        return self.contender.inputs
 
     @property
     def predicts(self) -> bool:
@@ -113,6 +113,7 @@ class SchemeMethod:
             ue_antennas=scenario.user_antennas,
             bits=self.budget,
             codec=self.contender.code,
+            weights=self.contender.weights_to_load,
             rank=self.options.rank,
             subband_cqi=self.options.subband_cqi,
             window=self.options.window,

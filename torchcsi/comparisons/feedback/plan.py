@@ -10,6 +10,7 @@ from torchcsi.channels.scenario import Scenario, with_model_defaults
 from torchcsi.checks import require
 from torchcsi.comparisons.feedback import fitting
 from torchcsi.comparisons.feedback.contender import Contender
+from torchcsi.comparisons.feedback.defaults import with_feedback_defaults
 from torchcsi.comparisons.feedback.fitting import GROUP
 from torchcsi.comparisons.feedback.line_up import Timing, line_up
 from torchcsi.comparisons.feedback.method import SchemeMethod
@@ -34,8 +35,6 @@ RECORDS = (BandOptions, ModelOptions, FileOptions, FeedbackOptions)
 
 _STREAM = (3, 0, 0)  # keeps the draws apart from those of other commands with the same seed
 _DEFAULTS = defaults_of(*RECORDS) | {"slot_seconds": SLOT_SECONDS}
-_ARRAY = "2x8x2"
-_SUBCARRIERS = 624  # 52 PRBs
 
 
 def compare_codecs(
@@ -86,14 +85,9 @@ def run_feedback(
         unused = UnusedOptions(values, _DEFAULTS)
     check_feedback_options(unused, channel, contenders)
 
-    band = typed_band
-    if isinstance(channel, str) and not names_a_file(channel):
-        typed_band, model = with_model_defaults(channel, typed_band, model)
-        band = replace(
-            typed_band,
-            array=typed_band.array or _ARRAY,
-            num_subcarriers=typed_band.num_subcarriers or _SUBCARRIERS,
-        )
+    band, _ = with_feedback_defaults(channel, typed_band, model)
+    # The settings record a network's own values, but not the usual panel and band.
+    typed_band, model = with_model_defaults(channel, typed_band, model)
     scenario = scenario_of(channel, band, model, layout)
     file = getattr(scenario.store, "path", None)
 

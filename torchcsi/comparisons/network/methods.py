@@ -8,7 +8,6 @@ from torchcsi.checks import require
 from torchcsi.comparisons.feedback.contender import Contender
 from torchcsi.comparisons.network.options import NetworkOptions
 from torchcsi.feedback.building import allowed_ranks
-from torchcsi.feedback.codec import Codec
 from torchcsi.feedback.registry import CODECS
 from torchcsi.feedback.streams import Encoder
 from torchcsi.io.formats.records import Record
@@ -68,6 +67,7 @@ class NetworkMethod:
             ue_antennas=antennas.ue_antennas,
             bits=self.budget,
             codec=self.contender.code,
+            weights=self.contender.weights_to_load,
             rank=rank,
             intervals=len(self.aheads),
         )
@@ -139,7 +139,7 @@ def _budgets(
         return [0]
     spec = CODECS.get(contender.kind)
     is_sized = spec is not None and (spec.fixed_size or spec.combination is not None)
-    if is_sized or isinstance(contender.given, Codec):
+    if is_sized or contender.own_size is not None:
         intervals = period if contender.has_intervals else 1
         encoder = Encoder(
             contender.code, antennas.array, SUBBANDS, rank=options.rank, intervals=intervals

@@ -135,7 +135,9 @@ class NetworkComparison(Comparison):
     def user_code(self) -> dict[str, Any]:
         # A label counts too, since it may come to mean another codec.
         contenders = {name: method.contender for name, method in self.methods.items()}
-        return {name: one.given for name, one in contenders.items() if one.name != one.kind}
+        return {
+            name: one.inputs or one.kind for name, one in contenders.items() if name != one.kind
+        }
 
     def record(self, samples: list[dict[str, Samples]]) -> Record:
         options = self.options

@@ -8,12 +8,12 @@ from torch import Tensor
 from torchcsi.comparisons.estimators.method import EstimatorMethod, Setup
 from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
 from torchcsi.comparisons.plan import Point
+from torchcsi.datasets.splits import TRAIN, VALIDATION, part_of
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.feedback.echo.overhead import pilot_count
 from torchcsi.io.formats.design import Design
 from torchcsi.learning.comparison import DRAWS, compare_designs
 from torchcsi.learning.estimator.module import STREAM, Curriculum, EstimatorLearner
-from torchcsi.learning.splits import TRAIN, VALIDATION, part_of
 from torchcsi.sensing.pattern import LearnablePilots
 from torchcsi.sensing.pilots import Placement, random_pilots
 from torchcsi.tensors import seeded

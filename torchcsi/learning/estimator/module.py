@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchcsi.channels.multipath import delayed
 from torchcsi.channels.scenario import Scenario
+from torchcsi.datasets.splits import TRAIN, part_of
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.estimators.offgrid.window import early_taps
 from torchcsi.feedback.echo.overhead import pilot_count
 from torchcsi.io.formats.records import plain
 from torchcsi.learning.options import EstimatorOptions
-from torchcsi.learning.splits import TRAIN, part_of
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pattern import LearnablePilots

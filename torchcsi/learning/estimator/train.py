@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchcsi.checks import require
+from torchcsi.datasets.splits import TRAIN, VALIDATION
 from torchcsi.estimators.learned.estimator import LearnedEstimator
 from torchcsi.feedback.echo.overhead import pilot_count
 from torchcsi.io.formats.design import Design
@@ -14,7 +15,6 @@ from torchcsi.learning.data import NumberedBatches
 from torchcsi.learning.estimator.joint import compare_pilots, starting_pattern
 from torchcsi.learning.estimator.module import STREAM, Curriculum, EstimatorLearner
 from torchcsi.learning.fit import Run, fit
-from torchcsi.learning.splits import TRAIN, VALIDATION
 from torchcsi.tensors import seeded
 
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import torch
 
+from torchcsi.datasets.splits import TRAIN
 from torchcsi.learning.pilots.task import BEAMS, Task
-from torchcsi.learning.splits import TRAIN
 
 _MOST_RANKS = 16  # ranks tried; each costs a validation
 

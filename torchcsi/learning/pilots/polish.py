@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchcsi.datasets.splits import TRAIN
 from torchcsi.learning.pilots.task import POLISH, Task
-from torchcsi.learning.splits import TRAIN
 from torchcsi.sensing.pattern import LearnablePilots
 from torchcsi.tensors import abs2, phasors
 

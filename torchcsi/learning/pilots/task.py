@@ -12,6 +12,7 @@ from torchcsi.channels.scenario import Scenario
 from torchcsi.channels.source import Channels
 from torchcsi.checks import MAX_TRIALS, require, require_range
 from torchcsi.comparisons.estimators.method import checking_its_output
+from torchcsi.datasets.splits import TRAIN, part_of
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.scosamp import SCoSaMP
 from torchcsi.estimators.learned.estimator import LearnedEstimator
@@ -21,7 +22,6 @@ from torchcsi.feedback.echo.overhead import nested_counts, pilot_count
 from torchcsi.feedback.echo.quantiser import MAX_BITS
 from torchcsi.feedback.echo.schemes import joint
 from torchcsi.learning.options import PilotOptions
-from torchcsi.learning.splits import TRAIN, part_of
 from torchcsi.plugins import imported
 from torchcsi.sensing.noise import noise_variance
 from torchcsi.sensing.operator import PilotOperator

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from torchcsi.datasets.splits import TRAIN, VALIDATION
 from torchcsi.io.formats.design import Design
 from torchcsi.io.formats.records import versions
 from torchcsi.learning.data import NumberedBatches
@@ -13,7 +14,6 @@ from torchcsi.learning.pilots.comparison import compare
 from torchcsi.learning.pilots.module import PilotLearner
 from torchcsi.learning.pilots.polish import can_polish, polish
 from torchcsi.learning.pilots.task import Task
-from torchcsi.learning.splits import TRAIN, VALIDATION
 
 
 def train_pilots(task: Task, run: Run) -> None:

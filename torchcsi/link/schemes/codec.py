@@ -55,6 +55,7 @@ class CodecScheme(Scheme):
         setup = self.setup
         return {
             "codec": setup.codec,
+            "weights": setup.weights,
             "array": setup.array,
             "subbands": setup.subbands,
             "bits": setup.bits,
