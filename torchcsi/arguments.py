@@ -51,5 +51,5 @@ def _is_mistaken(value: str | float, annotation: Any) -> bool:
     if isinstance(value, str):
         return annotation in _NEVER_TEXT
     if annotation is int:
-        return math.isfinite(value) and value % 1 != 0
+        return isinstance(value, float) and math.isfinite(value) and not value.is_integer()
     return annotation in (NoneType, torch.Generator)
