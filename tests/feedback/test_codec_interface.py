@@ -321,3 +321,12 @@ def test_python_checks_what_the_commands_check():
     for useless in ({"window": 4}, {"refresh": 4}):
         with pytest.warns(NoEffectWarning):
             tc.Encoder("etype2", *SETTINGS, **useless)
+
+
+def test_a_slot_with_too_few_antennas_for_the_rank_is_not_remembered():
+    channel = channels()[:, 0]
+    encoder = tc.Encoder("type1", *SETTINGS, rank=2, ahead=1)
+    with pytest.raises(tc.InputError, match="2 antennas per UE"):
+        encoder.step(channel[:, :1])
+    fresh = tc.Encoder("type1", *SETTINGS, rank=2, ahead=1)
+    assert encoder.step(channel).equal(fresh.step(channel))

@@ -2,6 +2,9 @@
 
 For each allowed rank it works out every layer's SINR if it were served alone, and from that a CQI.
 It reports the rank with the highest expected throughput.
+
+Shapes use B UEs, R antennas per UE, V layers, S subbands, M ports and N subcarriers. Only the
+Doppler codebook has more than one interval of time in a report.
 """
 
 from collections.abc import Sequence
@@ -17,9 +20,11 @@ from torchcsi.feedback.directions import precoder_of, user_layers
 from torchcsi.feedback.quality import choose_cqi, layer_sinr
 from torchcsi.feedback.subbands import BandwidthPart, Subbands, subband_widths
 
-_SAMPLES_PER_SUBBAND = 4  # of the channel; on 10 MHz that is one per PRB
-_HIGHEST_OFFSET = 2  # a subband's CQI is two or more above the wideband CQI
-_LOWER_OFFSET = 3  # it is below the wideband CQI
+_SAMPLES_PER_SUBBAND = 4  # subcarriers at which the SINR is worked out; one per PRB in 4 PRBs
+
+# Two of the codes for a subband's CQI (TS 38.214, table 5.2.2.1-1).
+_CODE_TWO_OR_MORE_ABOVE = 2
+_CODE_BELOW_WIDEBAND = 3
 
 
 class Csi(NamedTuple):
@@ -41,10 +46,15 @@ class Csi(NamedTuple):
 
 def measured_layers(response: Tensor, subbands: Subbands, ranks: Sequence[int]) -> Tensor:
     """The eigenvectors [B, V, S, M] of channels [B, R, M, N], up to the highest possible rank."""
-    antennas = response.shape[1]
+    possible = ranks_for_antennas(ranks, response.shape[1])
+    return user_layers(response, subbands, max(possible))
+
+
+def ranks_for_antennas(ranks: Sequence[int], antennas: int) -> list[int]:
+    """Those of the allowed `ranks` that a UE with so many `antennas` can receive."""
     possible = [rank for rank in ranks if rank <= antennas]
     require(possible, f"rank {min(ranks)} needs {min(ranks)} antennas per UE, not {antennas}")
-    return user_layers(response, subbands, max(possible))
+    return possible
 
 
 def unquantised_csi(
@@ -109,7 +119,8 @@ def choose_rank(
     noise = 10 ** (-checked_snr(snr_db, users, device) / 10)
     highest = candidates[-1].shape[2]
 
-    # Unused layers are padded with zeros, so that all candidates are scored in one batch.
+    # Unused layers are padded with zeros, so that all candidates are scored in one batch. Its row
+    # c·B + b is candidate c of UE b.
     padded_sinr = []
     padded_layers = []
     for layers in candidates:
@@ -158,7 +169,8 @@ class _SampledBand:
 
     def __init__(self, subbands: Subbands, size: int) -> None:
         widths = subband_widths(subbands, size)
-        step = max(1, min(size // (_SAMPLES_PER_SUBBAND * len(widths)), min(widths)))
+        even_step = size // (_SAMPLES_PER_SUBBAND * len(widths))
+        step = max(1, min(even_step, min(widths)))  # the narrowest subband must get a sample too
         self.samples = slice(step // 2, None, step)
         self.precoder_of_sample = np.repeat(np.arange(len(widths)), widths)[self.samples].copy()
         self.prbs = max(size / BLOCK, len(widths))
@@ -166,7 +178,8 @@ class _SampledBand:
             self.prbs = subbands.prbs
 
         cqi_widths = subband_widths(subbands, size, of_cqi=True)
-        edges = np.searchsorted(np.arange(size)[self.samples], np.cumsum([0, *cqi_widths])).tolist()
+        sampled_subcarriers = np.arange(size)[self.samples]
+        edges = np.searchsorted(sampled_subcarriers, np.cumsum([0, *cqi_widths])).tolist()
         self.cqi_subbands = [
             (slice(edges[index], edges[index + 1]), width / size * self.prbs)
             for index, width in enumerate(cqi_widths)
@@ -182,4 +195,5 @@ def _cqi_offsets(
         cqi, _ = choose_cqi(sinr[:, samples], rank, prbs, cqi_table)
         subband_cqis.append(cqi)
     difference = torch.stack(subband_cqis, 1) - wideband_cqi[:, None]
-    return torch.where(difference < 0, _LOWER_OFFSET, difference.clamp(max=_HIGHEST_OFFSET))
+    code_if_not_below = difference.clamp(max=_CODE_TWO_OR_MORE_ABOVE)
+    return torch.where(difference < 0, _CODE_BELOW_WIDEBAND, code_if_not_below)

@@ -1,4 +1,7 @@
-"""The two ends of digital feedback: the UE's `Encoder` and the gNB's `Decoder`."""
+"""The two ends of digital feedback: the UE's `Encoder` and the gNB's `Decoder`.
+
+Shapes use B UEs, R antennas per UE, V layers, S subbands, M ports and N subcarriers.
+"""
 
 import copy
 from pathlib import Path
@@ -22,6 +25,7 @@ from torchcsi.feedback.csi import (
     count_cqi_subbands,
     measured_layers,
     possible_ranks,
+    ranks_for_antennas,
     without_cqi,
 )
 from torchcsi.feedback.directions import precoder_of
@@ -44,7 +48,7 @@ class _Received(NamedTuple):
 
 
 class _Measurement(NamedTuple):
-    """What B UEs know: their layers [B, intervals, V, S, M], and any channel [B, R, M, N]."""
+    """What B UEs know: layers [B, intervals, V, S, M], and the channel [B, R, M, N] if given."""
 
     layers: Tensor
     response: Tensor | None
@@ -103,10 +107,11 @@ class _End:
         self._pucch = None
         if pucch:
             require(not subband_cqi, "the one-part report on PUCCH has only a wideband CQI")
-            self._pucch = Pucch(tuple(self._coder.codec.payload_lengths(x)[0] for x in self.ranks))
+            pmi_bits = [self._coder.codec.payload_lengths(allowed)[0] for allowed in self.ranks]
+            self._pucch = Pucch(tuple(pmi_bits))
             self.part1_bits = self.bits
 
-        self._band = subbands
+        self._band = subbands  # may be a BandwidthPart, whereas self.subbands is a count
         self._refresh = None if refresh is None else whole_number("refresh", refresh, 1)
         self._states: list[State] = []
         self._slot = 0
@@ -130,7 +135,7 @@ class _End:
         return self._states
 
     def _finish_slot(self, users: int, states: list[State]) -> None:
-        """Nothing changes before this, so a slot that was refused can be given again."""
+        """Keeps the slot's states. This comes last, so that a refused slot can be given again."""
         self._states = states
         self._users = users
         self._slot += 1
@@ -156,10 +161,10 @@ class _End:
         fields = self._part1.read(part1)
         layers, length, states = self._coder.decode(part2, fields.rank, fields.size, states)
         csi = Csi(layers, fields.rank, fields.cqi, fields.cqi_offsets)
-        return _Received(csi, self._in_part2(length)), states
+        return _Received(csi, self._part2_length(length)), states
 
-    def _in_part2(self, pmi_length: Tensor) -> Tensor:
-        """The bits [B] in part 2. A report on PUCCH has its PMI in its only part."""
+    def _part2_length(self, pmi_length: Tensor) -> Tensor:
+        """The length [B] of part 2: that of the PMI, or zero on PUCCH, which has only one part."""
         return pmi_length if self._pucch is None else torch.zeros_like(pmi_length)
 
 
@@ -182,7 +187,7 @@ class Encoder(_End):
             then part 2 padded with zeros. Without it, a report has one direction and no CQI.
         subband_cqi: whether each subband has a CQI too.
         intervals: the slots that the Doppler codebook describes, from `ahead` on: 1, 2, 4 or 8.
-        window: N of port selection with two delays: 2 or 4.
+        window: for port selection with two delays, the taps within which both lie: 2 or 4.
         wideband_pmi: whether Type I has one precoder for all the subbands.
         pucch: send Type I with a wideband PMI and CQI in one part, as on PUCCH.
         cqi_table: 1 (64QAM) or 2 (256QAM).
@@ -262,7 +267,9 @@ class Encoder(_End):
         """
         response = self._checked_response(response)
         self._require_users(len(response))
-        if snr_db is not None:  # checked before the predictor takes the slot in
+        # Bad input must be refused before the predictor remembers the slot.
+        ranks_for_antennas(self.ranks, response.shape[1])
+        if snr_db is not None:
             snr_db = checked_snr(snr_db, len(response), response.device)
         self.predictor.observe(response.flatten(0, 1))
         aheads = range(self._ahead, self._ahead + self.intervals)
@@ -312,7 +319,7 @@ class Encoder(_End):
 
         self._last_measurement = measurement
         self._last_report = self._write(csi, part2)
-        self._last_length = self._in_part2(part2.length)
+        self._last_length = self._part2_length(part2.length)
         self._states_before = before
         self._finish_slot(users, states)
         return self._last_report.clone()
@@ -328,7 +335,8 @@ class Encoder(_End):
     def _with_gaps_filled(self, now: _Measurement) -> _Measurement:
         """A copy in which UEs that measured nothing have their last measurement.
 
-        A codec that can say "not measured" itself gets the zeros.
+        The zeros stay if the codec can itself say "not measured", or if there is no last
+        measurement of the same shape.
         """
         last = self._last_measurement
         layers = now.layers.clone()
@@ -383,7 +391,7 @@ class Encoder(_End):
 class Decoder(_End):
     """The gNB's end. It sees only the bits.
 
-    It takes the arguments of its `Encoder`, but for `ahead` and `snr_db`. After a step, its
+    It takes the arguments of its `Encoder`, except `ahead` and `snr_db`. After a step, its
     properties hold what each UE last reported, or zeros if none of its reports has arrived.
     """
 
@@ -400,7 +408,7 @@ class Decoder(_End):
         )
         users = len(bits)
         states = self._states_for_slot(users, bits.device)
-        known = self._known or self._nothing(users, bits.device)
+        known = self._known or self._before_any_report(users, bits.device)
         arrived = np.arange(users) if lost is None else np.flatnonzero(~_loss_mask(lost, users))
 
         if len(arrived):
@@ -431,7 +439,7 @@ class Decoder(_End):
 
     @property
     def rank(self) -> Tensor:
-        """[B]."""
+        """[B], the number of layers that each UE asks for."""
         return self._last.csi.rank.clone()
 
     @property
@@ -460,7 +468,7 @@ class Decoder(_End):
         assert self._known is not None
         return self._known
 
-    def _nothing(self, users: int, device: torch.device) -> _Received:
+    def _before_any_report(self, users: int, device: torch.device) -> _Received:
         """What the gNB knows before any report."""
         shape = (users, self.intervals, max(self.ranks), self.subbands, self.array.num_ports)
         layers = torch.zeros(shape, dtype=torch.complex64, device=device)
