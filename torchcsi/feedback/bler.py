@@ -17,9 +17,10 @@ from torchcsi.checks import missing_extra
 
 NUM_MCS = 28  # TS 38.214, table 5.1.3.1-2, up to 256QAM
 
-_DOWNLINK = 1
+_DOWNLINK = 1  # Sionna's "MCS category" of the PDSCH
 _LARGEST_CODE_BLOCK = 8424  # information bits, with base graph 1
 _CODE_BLOCK_SIZES = range(24, 2100, 100)  # Sionna's grid in bits; it simulated none longer
+# The curves' grid of SINRs, from -15 to 35 dB.
 _LOWEST_DB = -15.0
 _STEP_DB = 0.1
 _NUM_STEPS = 501
@@ -32,7 +33,8 @@ class McsTable:
     Attributes:
         efficiency: [MCS], information bits per resource element and layer.
         beta: [MCS], the EESM's parameter.
-        size_limits: [sizes - 1], the bits at which the next size of code block is the nearest.
+        size_limits: [sizes - 1], in bits, the midpoints between the tabulated sizes of code block.
+            A code block takes the curve of the nearest size, even if it is far longer.
         curves: [MCS, sizes, SINRs], the error rate of a code block, in steps of 0.1 dB.
     """
 
@@ -110,18 +112,21 @@ def _read_from_sionna(number: int) -> McsTable:
     simulated = abstraction.bler_table["category"][_DOWNLINK]["index"][number]["MCS"]
     lowest_mcs = min(simulated)
     simulated_db = simulated[lowest_mcs]["SNR_db"]
-    curves = _completed(curves.float().clamp(0, 1), efficiency, sinr_db, lowest_mcs, simulated_db)
+    curves = _extrapolated(
+        curves.float().clamp(0, 1), efficiency, sinr_db, lowest_mcs, simulated_db
+    )
     size_limits = (sizes[:-1] + sizes[1:]) / 2
     return McsTable(efficiency=efficiency, beta=beta, size_limits=size_limits, curves=curves)
 
 
-def _completed(
+def _extrapolated(
     curves: Tensor, efficiency: Tensor, sinr_db: Tensor, lowest_mcs: int, simulated_db: list[float]
 ) -> Tensor:
     """Sionna's `curves` [MCS, sizes, SINRs], also where it simulated nothing.
 
-    It has no curves below `lowest_mcs`, and the highest MCS still fail where `simulated_db` ends.
-    There a curve is its neighbour's, moved by the difference between their Shannon limits.
+    Sionna has no curves below `lowest_mcs`, and those of the highest few MCS have not yet fallen
+    at the last SINR in `simulated_db`. In both gaps a curve is taken from a neighbouring MCS, and
+    moved by the difference between their Shannon limits.
     """
     shannon_db = 10 * (2**efficiency - 1).log10()
     steps = torch.arange(_NUM_STEPS)

@@ -19,7 +19,9 @@ from torchcsi.feedback.subbands import BandwidthPart, Subbands, count_subbands
 
 MOST_BITS = 4096
 MOST_RANK = 4
-BITS_PER_LAYER = 111  # where no budget is given and the codec does not fix one
+# The budget where none is given and the codec does not fix one. It lies in TR 38.843's middle range
+# of payloads, 100 to 140 bits.
+BITS_PER_LAYER = 111
 
 AnyCodec = str | type[Codec] | Codec
 """A registered name, a class to build, or an object to copy."""
@@ -103,13 +105,11 @@ def build_coder(request: CodecRequest) -> Part2Coder:
     if spec is not None and spec.codebook is not None:
         return _standard_coder(request, spec, budget)
 
-    codec = _own_codec(request, spec, budget)
-    require(
-        request.intervals == codec.num_intervals,
-        "only the Doppler codebook has intervals"
-        if codec.num_intervals == 1
-        else f"{type(codec).__name__} needs intervals={codec.num_intervals}",
-    )
+    codec = _nonstandard_codec(request, spec, budget)
+    complaint = "only the Doppler codebook has intervals"
+    if codec.num_intervals != 1:
+        complaint = f"{type(codec).__name__} needs intervals={codec.num_intervals}"
+    require(request.intervals == codec.num_intervals, complaint)
     coder = Part2Coder(codec, request.ranks)
     require(
         coder.most_bits <= budget,
@@ -152,7 +152,7 @@ def _standard_coder(request: CodecRequest, spec: CodecSpec, budget: int) -> Part
     return Part2Coder(RankOne(request.array, config), request.ranks)
 
 
-def _own_codec(request: CodecRequest, spec: CodecSpec | None, budget: int) -> Codec:
+def _nonstandard_codec(request: CodecRequest, spec: CodecSpec | None, budget: int) -> Codec:
     """A codec that is not the standard's: a copy of an object, or one built for the budget."""
     if isinstance(request.codec, Codec):
         array = as_array(request.codec.array)

@@ -41,7 +41,7 @@ class Codec(ABC):
 
     Args:
         array: the gNB's panel, with M ports.
-        subbands: S.
+        subbands: S, how many directions each layer has over the band.
         bits: the most that one call of `encode` may return.
 
     Attributes:
@@ -51,7 +51,7 @@ class Codec(ABC):
         num_intervals: with `joint_layers`, the time intervals that a report describes. If there
             are several, directions are [B, intervals, V, S, M].
         skips_empty_slots: whether the codec can send a direction of zeros, which was not measured,
-            and decodes that to zeros. If not, it is given the last direction again.
+            and decodes that to zeros. If not, it is given the last direction again, if any.
         weights_id: a digest of the codec's trained weights. A file of reports stores it, and is
             not decoded with other weights.
         notes: what the user should be told, such as a departure from the standard.
@@ -82,7 +82,7 @@ class Codec(ABC):
     def payload_lengths(self, rank: int) -> Sequence[int]:
         """The lengths in bits that a payload of `rank` layers can have.
 
-        A codec with several returns a `Payload` from `encode`, and gets one in `decode`.
+        If there are several, `encode` returns a `Payload`, and `decode` gets one.
         """
         return (self.bits,)
 
@@ -116,7 +116,7 @@ def checked_directions(direction: Any, shape: tuple[int, ...], source: str) -> T
         and direction.isfinite().all(),
         f"{source} must return finite complex directions of shape {list(shape)}",
     )
-    # Dividing by the peak first keeps the norm within single precision.
+    # Dividing by the peak first keeps the norm within single precision, which ends near 1e-38.
     direction = direction.detach() / peak(direction).clamp(min=1e-37)[..., None]
     return torch.nn.functional.normalize(direction.to(torch.complex64), dim=-1)
 

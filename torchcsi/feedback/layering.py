@@ -1,4 +1,8 @@
-"""Runs a codec on the layers of a report, together or one by one, and checks what it returns."""
+"""Runs a codec on the layers of a report, together or one by one, and checks what it returns.
+
+The codec's bits are part 2 of the report. Part 1 has a *size field*, which tells the gNB which of
+the codec's `payload_lengths` follows. Shapes use B UEs, V layers, S subbands and M ports.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -45,8 +49,8 @@ class Part2Coder:
     """Turns layers [B UEs, intervals, V, S subbands, M ports] into part 2 of a report, and back.
 
     A codec with `joint_layers` is called once, and has one state. Any other is called once per
-    layer, with a state for each layer. Their payloads then follow each other in part 2, and their
-    sizes are the digits of part 1's size field, the first layer's being the least significant.
+    layer, with a state for each layer, and the payloads follow each other in part 2. If a layer has
+    n possible lengths, the size field is then size_0 + n·size_1 + n²·size_2 + n³·size_3.
 
     Attributes:
         most_bits: of part 2, at any allowed rank.
@@ -120,6 +124,7 @@ class Part2Coder:
             users = np.flatnonzero(rank_of_user > layer)
             own_size = size[users] // self._sizes_per_call**layer % self._sizes_per_call
             own_length = self._length(own_size, 1, INVALID)
+            # So far `length` counts the earlier layers' bits, which are shifted out.
             remaining = shift_bits(bits[users], -length[users], self._bits_per_call)
             own_bits = first_bits(remaining, own_length)
             before = of_users(states[layer], users)
@@ -228,6 +233,7 @@ class Part2Coder:
 
 
 def _pair(returned: Any, source: str, first: str) -> tuple[Any, State]:
+    """What `source` returned, which must be a result and a state. `first` names the result."""
     require(
         isinstance(returned, tuple | list) and len(returned) == 2,
         f"{source} must return two things: {first} and the state",

@@ -45,7 +45,7 @@ def map_state(function: Callable[..., Any], state: State, *others: State) -> Sta
 def is_empty(state: State) -> bool:
     """Whether the state holds no tensor or array."""
     arrays: list[Any] = []
-    map_state(arrays.append, state)
+    map_state(arrays.append, state)  # only to visit them
     return not arrays
 
 
@@ -69,7 +69,7 @@ def on_device(state: State, device: torch.device) -> State:
 
 
 def of_users(state: State, users: np.ndarray) -> State:
-    """The state of the UEs with the ascending indices `users`."""
+    """The state of the UEs with the ascending indices `users`. For all UEs, nothing is copied."""
     return map_state(lambda x: x if len(x) == len(users) else x[users], state)
 
 

@@ -2,7 +2,8 @@
 
 On PUSCH a report has two parts (TS 38.212, 6.3.2.1.2). Part 1 has a fixed length, and tells the gNB
 how long part 2 is. Part 2 holds the PMI. A wideband report on PUCCH has the same fields in one part
-and in another order (table 6.3.1.1.2-7). Neither has a CRI or an LI here.
+and in another order (table 6.3.1.1.2-7). torchcsi sends neither a CSI-RS resource indicator (CRI)
+nor a layer indicator (LI).
 """
 
 from dataclasses import dataclass
@@ -68,13 +69,14 @@ class Part1:
 
     def write(self, fields: Part1Fields) -> Tensor:
         """Zeros and ones [B, bits]."""
-        ri_bits, cqi_bits, _, size_bits = self._widths
+        ri_width, cqi_width, _, size_width = self._widths
+        # A rank's position is the number of allowed ranks below it.
         ri = (fields.rank[:, None] > fields.rank.new_tensor(self.ranks)).sum(1)
         pieces = [
-            _to_bits(ri, ri_bits),
-            _to_bits(fields.cqi, cqi_bits),
+            _to_bits(ri, ri_width),
+            _to_bits(fields.cqi, cqi_width),
             _to_bits(fields.cqi_offsets, CQI_OFFSET_BITS).flatten(1),
-            _to_bits(fields.size, size_bits),
+            _to_bits(fields.size, size_width),
         ]
         return torch.cat(pieces, 1)
 
@@ -136,7 +138,10 @@ class Pucch:
 
 
 def shift_bits(bits: Tensor, shift: Tensor, length: int) -> Tensor:
-    """Rows [B, length] that hold each row of `bits` from place `shift` [B] on, and else zeros."""
+    """Each row of `bits` [B, n] moved right by its `shift` [B], or left if that is negative.
+
+    The result is [B, length]. Bits that move out are dropped, and zeros move in.
+    """
     source = torch.arange(length, device=bits.device) - shift[:, None]
     inside = (source >= 0) & (source < bits.shape[1])
     zero_column = bits.shape[1]

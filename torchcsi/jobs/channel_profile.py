@@ -17,9 +17,10 @@ _MOST_ENTRIES = 2**24
 _MOST_SLOTS = 24
 _SEARCHED_PLACES = 32  # in a file whose first channels have no signal
 
-# Slots have offsets of their own if removing these cuts the change from slot to slot fourfold.
-# A change below 1% of the energy does not count: a line of sight turns by that without any offset.
-_CLEAR_CUT = 4.0
+# Slots have their own offsets in gain, phase and timing if removing these leaves a quarter of the
+# change between slots. A change below 1% of the energy does not count, because the Doppler shift of
+# a line of sight can look like a small phase offset.
+_LEAST_REDUCTION = 4.0
 _LEAST_CHANGE = 1e-2
 
 
@@ -29,7 +30,7 @@ class ChannelProfile:
 
     Attributes:
         delay_power: [N taps], the share of the energy in each; the last ones are negative delays.
-        left_out: [N], the share of the energy outside each slot's own 1, 2, ... strongest taps.
+        left_out: [N]. Entry k is the share of the energy outside each slot's k + 1 strongest taps.
         slot_correlation: [T lags], the magnitude of the correlation between slots.
         shows_plane_waves: whether the ports behave as an array, and not as if independent.
     """
@@ -50,7 +51,7 @@ class SlotOffsets:
 
 
 def first_channels(file: ChannelFile) -> Tensor:
-    """Early channels that have a signal, [channel, slot, M, N], each at unit power."""
+    """The file's first channels that have a signal, [channel, slot, M, N], each at unit power."""
     num_channels, num_slots, num_ports, size = file.shape
     slots = max(1, min(num_slots, _MOST_SLOTS, _MOST_ENTRIES // (num_ports * size)))
     count = max(1, _MOST_ENTRIES // (slots * num_ports * size))
@@ -77,6 +78,7 @@ def channel_profile(response: Tensor) -> ChannelProfile:
         overlap = (late * early.conj()).sum((2, 3)).abs().sum()
         correlations.append(overlap / (energy(early, 2) * energy(late, 2)).sqrt().sum())
 
+    # Plane waves give peaks in a DFT over the ports. `directionality` is above one if it has them.
     beam_power = abs2(torch.fft.fft(taps.mT))
     evidence = directionality(beam_power)[tap_power.sum(2) > 0].mean()
     return ChannelProfile(
@@ -88,9 +90,10 @@ def channel_profile(response: Tensor) -> ChannelProfile:
 
 
 def slot_offsets(response: Tensor, reach: int) -> SlotOffsets | None:
-    """The offsets of one channel [slot, M, N] if each slot has its own, as raw captures do.
+    """How the gain, phase and timing of one channel [slot, M, N] jump from slot to slot.
 
-    Timings are searched within `reach` samples.
+    Raw captures have such jumps. The result is None if there are none. Timings are searched within
+    `reach` samples.
     """
     if len(response) < 2:
         return None
@@ -102,7 +105,7 @@ def slot_offsets(response: Tensor, reach: int) -> SlotOffsets | None:
     factor = offset.factor(subcarriers, size)
     change = energy(after - before, 3)
     change_left = energy(after - before * factor[:, None], 3)
-    if not change > _CLEAR_CUT * change_left + _LEAST_CHANGE * energy(after, 3):
+    if not change > _LEAST_REDUCTION * change_left + _LEAST_CHANGE * energy(after, 3):
         return None
     return SlotOffsets(
         phase_rad=_rms(factor[:, size // 2].angle()),

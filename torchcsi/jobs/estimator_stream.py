@@ -15,7 +15,9 @@ from torchcsi.estimators.timing import delay_offset
 from torchcsi.sensing.operator import Operators, slot_operator
 from torchcsi.tensors import energy
 
-_UNEXPLAINED = 0.04  # share of the received power that a fit may leave and count as in place
+# An estimate that leaves less than this share of the received power unexplained (-14 dB) shows that
+# the channel lies within the taps, so no delay offset is searched for.
+_UNEXPLAINED = 0.04
 
 
 class EstimatorStream:
@@ -42,26 +44,31 @@ class EstimatorStream:
         self._state: Any = None
 
     def estimate(self, y: Tensor, theta: Operators) -> Estimate:
-        """The next slots y [user, receive antenna, slot, pilot] in; [user · antenna, slot] out."""
+        """The estimates [user · antenna, slot] of the next slots.
+
+        Args:
+            y: the received pilots, [user, receive antenna, slot, pilot].
+            theta: the operator Θ from taps to received pilots, or one per slot.
+        """
         if isinstance(self._estimator, Auto):
             return self._diagnosed(y, theta)
         channels = y.flatten(0, 1)  # the estimators take a user's antennas as consecutive rows
         if self.offsets is None:
-            estimate = self._in_place(channels, theta)
+            estimate = self._run_estimator(channels, theta)
             self.offsets = self._find_offsets(channels, theta, estimate)
             if not self.offsets.any():
                 return estimate
-            self._state = None
+            self._state = None  # these slots are estimated again, now with the offsets
         if self.offsets.any():
-            return self._moved(channels, theta, self.offsets)
-        return self._in_place(channels, theta)
+            return self._run_with_offsets(channels, theta, self.offsets)
+        return self._run_estimator(channels, theta)
 
     def _diagnosed(self, y: Tensor, theta: Operators) -> Estimate:
         estimate, diagnosis = self._estimator.diagnose(y, theta)
         self.diagnosis = Diagnosis(*(field.flatten() for field in diagnosis))
         return combine([estimate], lambda fields: fields[0].flatten(0, 1))
 
-    def _in_place(self, y: Tensor, theta: Operators) -> Estimate:
+    def _run_estimator(self, y: Tensor, theta: Operators) -> Estimate:
         if not hasattr(self._estimator, "step"):
             return self._estimator(y, theta)
         step = self._estimator.step
@@ -70,12 +77,13 @@ class EstimatorStream:
         estimate, self._state = estimate_slots(step, y, theta, self._state)
         return estimate
 
-    def _moved(self, y: Tensor, theta: Operators, offsets: Tensor) -> Estimate:
+    def _run_with_offsets(self, y: Tensor, theta: Operators, offsets: Tensor) -> Estimate:
+        """Takes the delay `offsets` off the pilots, estimates, and puts them back on."""
         operators = [slot_operator(theta, slot) for slot in range(y.shape[1])]
         size = operators[0].num_subcarriers
         subcarriers = torch.stack([operator.pilots.subcarriers for operator in operators])
         earlier = delay_ramp(-offsets[:, None], subcarriers.to(y.device), size, y.dtype)
-        estimate = self._in_place(y * earlier, theta)
+        estimate = self._run_estimator(y * earlier, theta)
         response = delayed(estimate.frequency_response(size), offsets[:, None, None])
         taps = response_to_taps(response, operators[0].num_taps)
         return replace(estimate, channel=taps, response=response)

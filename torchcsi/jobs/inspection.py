@@ -30,6 +30,10 @@ _LISTED_VARIABLES = 40  # a DeepMIMO scenario has hundreds
 _SUGGESTED_SLOTS = 4  # enough to show what combining gains, and quick
 _WIDE_BAND = 1200  # subcarriers, above which fewer pilots suffice and more are slow
 
+# Rules of thumb for the advice, as shares of the energy within L taps.
+_NO_LEAKAGE = 0.999  # the paths lie on the taps, as the estimators on that grid assume
+_MOST_ENERGY = 0.9
+
 
 def inspect_file(path: Path, layout: FileOptions, band: BandOptions, folder: Path) -> None:
     """List the variables. If their axes are known or can be guessed, describe the channels too."""
@@ -113,12 +117,14 @@ def _findings(profile: ChannelProfile, num_taps: int) -> list[str]:
     if len(profile.slot_correlation) > 1:
         lines.append(f"Correlation from slot to slot: {float(profile.slot_correlation[1]):.4f}")
 
-    if in_taps > 0.999 and not profile.shows_plane_waves:
+    if in_taps > _NO_LEAKAGE and not profile.shows_plane_waves:
         advice = "Suits: s-cosamp or tracker"
-    elif in_taps + early >= 0.9:
+    elif in_taps + early >= _MOST_ENERGY:
         advice = "Suits: angle-delay"
-    elif circular_sums(profile.delay_power, num_taps).max() >= 0.9:
-        peak = (int(profile.delay_power.argmax()) + size // 2) % size - size // 2
+    elif circular_sums(profile.delay_power, num_taps).max() >= _MOST_ENERGY:
+        # Some other run of L taps holds the channel. Taps in the upper half are negative delays.
+        strongest_tap = int(profile.delay_power.argmax())
+        peak = (strongest_tap + size // 2) % size - size // 2
         advice = f"Delay offset: the peak is at tap {peak}; it is found from the pilots"
     else:
         advice = "Much energy lies at other delays: raise --num-taps, or check the layout."

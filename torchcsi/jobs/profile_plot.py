@@ -28,6 +28,7 @@ def draw_profile(profile: ChannelProfile, num_taps: int, title: str, folder: Pat
 
 def _draw_delays(axes: Axes, profile: ChannelProfile, num_taps: int) -> None:
     size = len(profile.delay_power)
+    # Show twice the L taps, or twice as many as hold 90% of the energy, and some negative delays.
     taps_for_most_energy = int((profile.left_out > 0.1).sum())
     latest = max(2 * num_taps, min(2 * taps_for_most_energy, size))
     delays = torch.arange(-(latest // 4), latest)[:size]

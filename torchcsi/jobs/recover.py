@@ -39,7 +39,9 @@ def recover(
 ) -> None:
     """Estimate with the registered `method`, write `out`, and say what was done.
 
-    `domain` is "delay" for L taps or "frequency" for N subcarriers.
+    Args:
+        known: what the estimator is told, such as the array and the noise variance.
+        domain: "delay" to write L taps, or "frequency" to write N subcarriers.
     """
     require(
         file.port_ramps is None or domain == "frequency",
@@ -92,7 +94,8 @@ class _Recovery:
         antennas = self._known.user_antennas
         capacity = self._channel_slots_at_once()
         users_at_once = max(1, capacity // (num_slots * antennas))
-        # The output is written in order, so only a single channel can be split in time.
+        # The output is written in order, so only a single channel can be split in time. An
+        # estimator that needs all the slots for each estimate cannot be split either.
         splits_slots = self._spec.needs != "all" and antennas == 1
         slots_at_once = capacity if splits_slots else num_slots
 
@@ -111,7 +114,9 @@ class _Recovery:
                     self.summary.moved += int(stream.offsets.count_nonzero())
 
     def _channel_slots_at_once(self) -> int:
+        """How many pairs of a channel and a slot go into one piece."""
         holds_band = self._domain == "frequency" or self._spec.whole_band
+        # Without the band only L taps are kept, and the factor leaves room for working copies.
         width = self.num_subcarriers if holds_band else 4 * self._file.num_taps
         count = max(1, _PIECE_ENTRIES // (self._known.array.num_ports * width))
         return min(count, _SLOW_SLOTS) if self._spec.slow else count
@@ -141,7 +146,7 @@ class _Recovery:
 
     def _piece(self, estimate: Estimate, diagnosis: Diagnosis | None) -> Piece:
         """The output's arrays for an estimate [channel, slot], with those two axes as one."""
-        arrays = {"h": self._as_the_user_wants_it(estimate)}
+        arrays = {"h": self._in_output_domain(estimate)}
         if estimate.error_var is not None:
             arrays["error_var"] = self._error_of_the_output(estimate, estimate.error_var)
         if estimate.noise_var is not None:
@@ -169,7 +174,7 @@ class _Recovery:
         self.summary.energy_not_written += float(not_written.sum())
         return (error_var + not_written).to(error_var.dtype)
 
-    def _as_the_user_wants_it(self, estimate: Estimate) -> Tensor:
+    def _in_output_domain(self, estimate: Estimate) -> Tensor:
         """[channel, slot, M, L or N] in the domain and the subcarrier order that were asked for."""
         size = self.num_subcarriers
         dc_first = self._file.subcarrier_order == "fft"

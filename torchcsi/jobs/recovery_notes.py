@@ -16,7 +16,7 @@ _CHECKED_SLOTS = 8
 
 
 def pilot_doubts(patterns: list[Pilots], num_taps: int) -> list[str]:
-    """What the pilots of these slots cannot tell, whatever the method."""
+    """Warnings of delays or directions that these slots' pilots cannot resolve by any method."""
     subcarriers = torch.cat([pilots.subcarriers for pilots in patterns[:_CHECKED_SLOTS]])
     symbols = torch.cat([pilots.symbols for pilots in patterns[:_CHECKED_SLOTS]])
     doubts = []
@@ -42,8 +42,8 @@ class RecoverySummary:
 
     Attributes:
         chosen: for how many channels `auto` chose each method.
-        doubtful: the channels whose estimates miss held-out pilots.
-        moved: the channels that lay outside the taps.
+        doubtful: how many channels' estimates fail to predict pilots that were held out of the fit.
+        moved: how many channels lay outside the taps, and were estimated with a delay offset.
         energy: of the estimates over the whole band.
         expected_error: the estimator's own figure for its squared error.
         energy_not_written: of the estimates outside the taps that were written.

@@ -7,6 +7,13 @@ Part 2 is three groups in a row, and a UE whose grant is too small leaves out th
              fine amplitudes (i24), phases (i25) and bitmap (i17) of high priority
     group 2: the rest of i24, i25 and i17
 
+The letters are the standard's, and `type2.py` has the precoder's equation:
+
+    v       layers                        N3      precoders over the band
+    L       beams per polarisation        K0      the most nonzero coefficients of one layer
+    Mv      delays per layer, index f     k1, k2  indices of the coarse and the fine amplitudes
+    Q       Doppler shifts, index τ       c       indices of the phases
+
 Here `total` is K, the number of nonzero coefficients of all layers, and `size` is part 1's K - 1.
 A "place" is a flat index into the bitmap [v, Q, Mv, 2L], or into one layer's [Q, Mv, 2L].
 """
@@ -33,6 +40,7 @@ from torchcsi.feedback.codebooks.type2 import (
     TypeIIPmi,
 )
 
+_COARSE_AMPLITUDES = 16  # the values of i23, of which 0 is reserved
 AMPLITUDE_BITS = 3
 PHASE_BITS = 4
 
@@ -67,7 +75,7 @@ class TypeIIFormat(TypeII):
         return self.most_per_layer * min(max(ranks), 2)
 
     def most_bits(self, rank: int) -> int:
-        """Of part 2."""
+        """The length of the longest part 2 at this rank."""
         most = self._most_coefficients(rank)
         # Port selection sends no bitmap if it is full, so one coefficient fewer can take more bits.
         return max(self.length(rank, total - 1) for total in (most, max(rank, most - 1)))
@@ -90,21 +98,21 @@ class TypeIIFormat(TypeII):
 
     def header(self, rank: int, total: int) -> list[HeaderField]:
         """The fields before the coefficients, in the order in which they are sent."""
-        _, shifts, delays, rows = self.shape(rank)
+        _, shifts, delays, dual_beams = self.shape(rank)  # the last is 2L, over both polarisations
         beams = HeaderField("i12", comb(self.beams.shape[1], self.num_beams), group=0)
-        coarse_amplitudes = HeaderField("i23", 16, group=1, repeats=rank)
+        coarse_amplitudes = HeaderField("i23", _COARSE_AMPLITUDES, group=1, repeats=rank)
         if self.selects_ports:
             fields = [beams]
             if delays > 1:
                 fields.append(HeaderField("i16", self.port_window - 1, group=0))
-            fields.append(HeaderField("i18", rows * delays, group=0, repeats=rank))
+            fields.append(HeaderField("i18", dual_beams * delays, group=0, repeats=rank))
             return [*fields, coarse_amplitudes]
 
         window = self.window(rank)
         fields = [
             HeaderField("i11", len(self.beams), group=0),
             beams,
-            HeaderField("i18", total if rank == 1 else rows * shifts, group=0, repeats=rank),
+            HeaderField("i18", total if rank == 1 else dual_beams * shifts, group=0, repeats=rank),
             coarse_amplitudes,
         ]
         if self.subbands > FREE_DELAYS:
@@ -141,7 +149,9 @@ class TypeIIFormat(TypeII):
         values = self._read_values(rank, size, reader, last_group=1)
         order = self._priority_order(self._delays(rank, values))
         known = self._bitmap(rank, total, values, order)
-        fewest = total - (known.size - len(values["i17"]) if values["i17"] else 0)
+        # Each bit of the bitmap that was left out may have marked one of the K coefficients.
+        bits_left_out = known.size - len(values["i17"]) if values["i17"] else 0
+        fewest = total - bits_left_out
         require(
             fewest <= known.sum() <= total,
             f"{INVALID}: part 1 and the bitmap differ in their count",
@@ -153,7 +163,8 @@ class TypeIIFormat(TypeII):
         )
 
         # A strongest coefficient is known from i18, even if its bit of the bitmap is in group 2.
-        strongest = places[values["i18"]] + known[0].size * np.arange(rank)
+        places_per_layer = known[0].size
+        strongest = places[values["i18"]] + places_per_layer * np.arange(rank)
         in_group2 = np.isin(strongest, order[len(values["i17"]) :])
         require(
             (known.flat[strongest] | in_group2).all(),
@@ -163,7 +174,7 @@ class TypeIIFormat(TypeII):
         bitmap = np.zeros_like(known)
         bitmap.flat[strongest] = True
         bitmap.flat[others[: len(values["i24"])]] = True
-        pmi = self.assembled(values, bitmap, order, strongest % known[0].size)
+        pmi = self.assembled(values, bitmap, order, strongest % places_per_layer)
         return pmi, self._named(values)
 
     def assembled(
@@ -173,7 +184,13 @@ class TypeIIFormat(TypeII):
         order: np.ndarray,
         strongest: np.ndarray | None = None,
     ) -> TypeIIPmi:
-        """The PMI of the fields' values, of which i24 and i25 follow the places in `order`."""
+        """The PMI that the fields' `values` describe.
+
+        Args:
+            bitmap: [v, Q, Mv, 2L], true where a coefficient is not zero.
+            order: the bitmap's places, in the order in which i24 and i25 list their coefficients.
+            strongest: [v], each layer's strongest place. By default it is read from i18.
+        """
         rank = len(bitmap)
         layers = np.arange(rank)
         by_layer = bitmap.reshape(rank, -1)
@@ -211,10 +228,12 @@ class TypeIIFormat(TypeII):
         )
 
     def values(self, pmi: TypeIIPmi) -> Values:
-        """The inverse of `assembled`, for the order of priority."""
+        """The inverse of `assembled`, with the coefficients in the standard's order of priority."""
         window = self.window(pmi.rank)
         candidates = self._candidate_delays(pmi.rank, pmi.window_start)
-        chosen = [[candidates.index(x) for x in delays[1:]] for delays in pmi.delays.tolist()]
+        chosen = []
+        for delays in pmi.delays.tolist():  # each layer's first delay is zero, and is not sent
+            chosen.append([candidates.index(delay) for delay in delays[1:]])
         i16 = chosen[0] if self.selects_ports else [subset_index(x, window - 1) for x in chosen]
         header = {
             "i11": [pmi.rotation],
@@ -299,17 +318,18 @@ class TypeIIFormat(TypeII):
     def _priority_order(self, delays: np.ndarray) -> np.ndarray:
         """The places from the highest priority to the lowest (TS 38.214, 5.2.3).
 
-        They are sorted by Pri = 2L·v·π + v·i + layer. In Release 16, π puts each layer's delays in
-        the order 0, N3 - 1, 1, N3 - 2, and so on. In the later codebooks it is Mv·τ + f.
+        They are sorted by Pri = 2L·v·π + v·i + layer, where i counts the 2L beams of both
+        polarisations. In Release 16, π puts each layer's delays in the order 0, N3 - 1, 1, N3 - 2,
+        and so on. In the later codebooks it is Mv·τ + f.
         """
-        rank, shifts, num_delays, rows = self.shape(len(delays))
+        rank, shifts, num_delays, dual_beams = self.shape(len(delays))
         if self.selects_ports or shifts > 1:
             pi = np.arange(shifts * num_delays).reshape(1, shifts, num_delays)
         else:
             pi = np.minimum(2 * delays, 2 * (self.subbands - delays) - 1)[:, None]
-        beam = np.arange(rows)
+        beam = np.arange(dual_beams)
         layer = np.arange(rank)[:, None, None, None]
-        priority = rows * rank * pi[..., None] + rank * beam + layer
+        priority = dual_beams * rank * pi[..., None] + rank * beam + layer
         return np.argsort(priority, axis=None)
 
     def _i18_places(self, bitmap: np.ndarray) -> np.ndarray:
@@ -324,10 +344,11 @@ class TypeIIFormat(TypeII):
 
     def _weaker_polarisation(self, strongest: np.ndarray) -> np.ndarray:
         """[v], the polarisation without the strongest coefficient. i23 is its amplitude."""
-        return 1 - strongest // self.num_beams % 2
+        polarisation = (strongest // self.num_beams) % 2
+        return 1 - polarisation
 
     def _window_start(self, rank: int, values: Values) -> int:
-        """M_initial, from i15 = M_initial mod the window."""
+        """The window's first delay M_initial ≤ 0, from i15 = M_initial mod the window's length."""
         i15 = values.get("i15", [0])[0]
         return i15 - self.window(rank) if i15 else 0
 

@@ -9,8 +9,12 @@ It seeks the highest SGCS over the layers, by projected gradient ascent:
    and a step up the SGCS. Each layer goes on from its own best start.
 4. Do the same with quantised coefficients, and report the best round of the best rotation.
 
-Arrays are [B UEs, C candidates, v layers, 2L beams, N4·N3]. The last axis is over the intervals and
-subbands, or in a `spectrum` over the Doppler shifts and delays.
+Arrays are [B UEs, C candidates, v layers, 2L beams, N4·N3], where a candidate is one rotation with
+one start. The last axis is over the N4 intervals and N3 subbands. In a `spectrum`, which is its
+DFT, it is over the Doppler shifts and delays. `type2.py` explains the standard's other letters.
+
+Three arrays recur: `wanted` is the true target in the chosen beams, `aim` is the iterate that is
+projected next, and `found` is its projection.
 """
 
 from typing import NamedTuple
@@ -32,13 +36,14 @@ class Type2Tuning(NamedTuple):
     """Chosen for SGCS and speed; no script fits them. More rounds go further and take longer.
 
     Attributes:
-        rotations: of the beams, that are tried.
+        rotations: how many rotations of the beams are tried.
         reference_beams: so many starts take their phases from one of the strongest beams.
-        first_rounds: for all the starts.
-        later_rounds: for each layer's best start.
-        headrooms: one per quantised round: the amplitude that is sent as the strongest, over the
-            strongest coefficient's real one.
-        k2_bias: in steps. It makes rounding on k2's logarithmic scale lean towards the smaller one.
+        first_rounds: of projection and ascent, for all the starts.
+        later_rounds: the same for each layer's best start.
+        headrooms: one per quantised round. The coefficients are divided by the strongest one times
+            this factor, so a factor below one rounds the others up relative to the strongest.
+        k2_bias: in steps of k2. That scale is logarithmic, so the midpoint of two amplitudes lies
+            above that of their indices, and rounding should lean towards the smaller one.
     """
 
     rotations: int = 4
@@ -162,7 +167,7 @@ def _best_beams(codebook: TypeII, target: np.ndarray) -> _Beams:
     rows = target.swapaxes(1, 2).reshape(users, -1, elements).astype(np.complex64)
     covariance = rows.swapaxes(1, 2) @ rows.conj()
     all_beams = np.concatenate(table)
-    power = (all_beams.conj() @ covariance * all_beams).real.sum(2)
+    power = ((all_beams.conj() @ covariance) * all_beams).real.sum(2)  # bᴴ·R·b for each beam b
     power = power.reshape(users, num_rotations, num_beams)
 
     indices = np.sort(np.argsort(-power)[..., : codebook.num_beams])
@@ -178,7 +183,11 @@ def _best_beams(codebook: TypeII, target: np.ndarray) -> _Beams:
 
 
 def _starts(target: np.ndarray, intervals: int) -> list[np.ndarray]:
-    """Copies of the target with the phases of a strong beam taken off, and one that is smooth."""
+    """Copies of the target that differ only in each subband's phase.
+
+    In the first few, one of the strongest beams is real and positive in every subband. In the last,
+    the phases change as little as possible from one subband and interval to the next.
+    """
     strongest = np.argsort(-_power(target).sum(-1))[..., : TUNING.reference_beams, None]
     references = np.moveaxis(np.take_along_axis(target, strongest, -2), -2, 0)
     starts = [target * _phase(reference).conj()[..., None, :] for reference in references]
@@ -195,7 +204,8 @@ def _starts(target: np.ndarray, intervals: int) -> list[np.ndarray]:
 def _gradient_step(found: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`found` moved along the gradient of its SGCS with `wanted`, and that SGCS [B, C, v].
 
-    In a subband the SGCS is s = |wᴴx|²/‖x‖², and its gradient is (w·wᴴx - s·x)/‖x‖².
+    With w wanted and x found in one subband, the SGCS is s = |wᴴx|²/‖x‖², and its gradient is
+    (w·wᴴx - s·x)/‖x‖².
     """
     overlap = (wanted.conj() * found).sum(-2, keepdims=True)
     energy = _power(found).sum(-2, keepdims=True) + np.float32(1e-12)
@@ -203,7 +213,8 @@ def _gradient_step(found: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, n
     mean_sgcs = sgcs.mean(-1, keepdims=True)
     mean_energy = energy.mean(-1, keepdims=True)
     # A subband of the mean energy is moved all the way to `wanted`. One in which `found` nearly
-    # cancels has a steep gradient, and is damped so that it does not take over.
+    # cancels has a steep gradient, and is damped so that it does not take over. The damping adds
+    # half the mean energy, and the factor 1.5 makes up for that at the mean.
     length = 1.5 * mean_energy / ((energy + mean_energy / 2) * (mean_sgcs + np.float32(1e-6)))
     moved = found * (1 - length * sgcs) + wanted * (length * overlap)
     return moved, mean_sgcs[..., 0, 0]
@@ -216,18 +227,19 @@ def _support(codebook: TypeII, spectrum: np.ndarray) -> _Support:
     subbands = codebook.subbands
     power = _power(spectrum) + np.float32(1e-20)
     strongest = power.reshape(*layers, -1).argmax(-1)
-    own_shift, own_delay = np.divmod(strongest % size, subbands)
+    peak_shift, peak_delay = np.divmod(strongest % size, subbands)
 
-    # Only some coefficients of a delay are sent, so its strong ones count for more.
+    # A delay's worth is Σ power^1.25 over the beams. Only some of its coefficients are sent, so the
+    # strong ones count for more than in a plain sum.
     worth = (power * np.sqrt(np.sqrt(power))).sum(-2).reshape(*layers, -1, subbands)
-    is_own_shift = np.arange(codebook.intervals) == own_shift[..., None]
-    shifts = _largest(np.where(is_own_shift, np.inf, worth.sum(-1)), codebook.num_shifts)
+    is_peak_shift = np.arange(codebook.intervals) == peak_shift[..., None]
+    shifts = _largest(np.where(is_peak_shift, np.inf, worth.sum(-1)), codebook.num_shifts)
 
     steps = np.arange(subbands)
     delay_worth = (worth * shifts[..., None]).sum(-2)
-    from_strongest = np.take_along_axis(delay_worth, (steps + own_delay[..., None]) % subbands, -1)
+    from_strongest = np.take_along_axis(delay_worth, (steps + peak_delay[..., None]) % subbands, -1)
     best = _best_delays(codebook, from_strongest)
-    delays = np.take_along_axis(best.chosen, (steps - own_delay[..., None]) % subbands, -1)
+    delays = np.take_along_axis(best.chosen, (steps - peak_delay[..., None]) % subbands, -1)
 
     allowed = (shifts[..., None] & delays[..., None, :]).reshape(*layers, 1, size)
     priority = (power * allowed).reshape(*layers, -1)
@@ -238,7 +250,7 @@ def _support(codebook: TypeII, spectrum: np.ndarray) -> _Support:
         sent &= _largest(of_all_layers, 2 * codebook.most_per_layer).reshape(sent.shape)
     return _Support(
         strongest=strongest,
-        origin=own_delay - best.lead,
+        origin=peak_delay - best.lead,
         window_start=best.window_start,
         shifts=shifts,
         delays=delays,
@@ -267,7 +279,8 @@ def _best_delays(codebook: TypeII, worth: np.ndarray) -> _Delays:
     if subbands > FREE_DELAYS and not codebook.selects_ports:
         # Row k is the window that starts k delays before the strongest. All layers share one.
         in_window = (steps + np.arange(window)[:, None]) % subbands < window
-        window_start = -(worth[..., 1:].sum(2) @ in_window[:, 1:].T).argmax(-1)
+        window_worth = worth[..., 1:].sum(2) @ in_window[:, 1:].T  # delay 0 is in every window
+        window_start = -window_worth.argmax(-1)
         worth = np.where(in_window[-window_start][:, :, None], worth, -1)
     chosen = _largest(np.where(steps == 0, np.inf, worth), codebook.num_delays(rank))
     return _Delays(chosen, window_start, lead=np.zeros((users, candidates, rank), int))
@@ -293,7 +306,7 @@ def _quantise(spectrum: np.ndarray, support: _Support, headroom: float) -> _Quan
 
     amplitude = amplitudes(k1, k2)
     nearer_than_zero = 2 * magnitude > amplitude
-    phasors = _dft(PHASES)[-1]  # exp(j2π·c/16)
+    phasors = _dft(PHASES)[-1]  # the DFT's last row is exp(j2π·c/16) for c = 0..15
     rounded = amplitude * nearer_than_zero * phasors[phase]
     return _Quantised(
         support=support,
@@ -305,29 +318,33 @@ def _quantise(spectrum: np.ndarray, support: _Support, headroom: float) -> _Quan
 
 
 def _as_pmi(rotation: int, beams: list[int], found: _Quantised) -> TypeIIPmi:
-    """One UE's candidate, with the strongest coefficient's shift and the origin moved to zero."""
+    """One UE's candidate as a PMI.
+
+    The standard counts Doppler shifts from that of the strongest coefficient, and delays from the
+    support's origin. That changes only the phase of each subband and interval.
+    """
     support = found.support
     rank, intervals = support.shifts.shape
     subbands = support.delays.shape[1]
-    own_beam, own_place = np.divmod(support.strongest, intervals * subbands)
-    own_shift, own_delay = np.divmod(own_place, subbands)
-    shifts = _counted_from(support.shifts, own_shift)
+    peak_beam, peak_place = np.divmod(support.strongest, intervals * subbands)
+    peak_shift, peak_delay = np.divmod(peak_place, subbands)
+    shifts = _counted_from(support.shifts, peak_shift)
     delays = _counted_from(support.delays, support.origin)
 
     # Where each reported shift and delay lies in the spectrum.
-    shift_places = (shifts + own_shift[:, None]) % intervals
+    shift_places = (shifts + peak_shift[:, None]) % intervals
     delay_places = (delays + support.origin[:, None]) % subbands
     places = subbands * shift_places[:, :, None] + delay_places[:, None]
     layers = np.arange(rank)[:, None, None]
     bitmap = found.spectrum[layers, :, places] != 0
-    at_second_delay = own_delay != support.origin  # only port selection allows this
+    at_second_delay = peak_delay != support.origin  # only port selection allows this
     return TypeIIPmi(
         rotation=rotation,
         beams=beams,
         window_start=int(support.window_start),
         delays=delays,
         shifts=shifts,
-        strongest=own_beam + 2 * len(beams) * at_second_delay,
+        strongest=peak_beam + 2 * len(beams) * at_second_delay,
         k1=found.k1.astype(int),
         bitmap=bitmap,
         k2=found.k2[layers, :, places].astype(int) * bitmap,

@@ -1,9 +1,15 @@
 """The predictive codec's two ends.
 
 A UE's first report is eType II in the layout of `RankOne`. Each later one is these symbols, packed
-by the range coder: the mode, the move of the quantiser's step, the move of the level, and the real
-and imaginary value of every coefficient. A report of all ones, which no other can be, says that the
-slot was not measured.
+by the range coder:
+
+1. The *mode*, which says which of the five predictions the report builds on.
+2. The change of the quantiser's step since the last report.
+3. The change of the *level*, a factor on all the variances that both ends expect of the error.
+4. The quantised real and imaginary part of every coefficient of the prediction's error.
+
+A report of all ones is reserved. It says that the slot was not measured.
+Shapes use B UEs, S subbands and M ports.
 """
 
 import numpy as np
@@ -24,7 +30,9 @@ from torchcsi.feedback.predictive.range_coder import RangeDecoder, range_encode
 from torchcsi.feedback.predictive.search import Update, best_update
 from torchcsi.feedback.state import of_users, with_users
 
-_FIRST_REPORT_SCALE = 2.0**-22  # takes a product of three factors down to a direction's size
+# eType II's three factors are each scaled by DIRECTION_NORM = 2¹², so their product has 2³⁶. This
+# takes it down to 2¹⁴, whose squares are still exact. It is normalised afterwards.
+_FIRST_REPORT_SCALE = 2.0**-22
 
 
 class PredictiveCodec(Codec):
@@ -75,7 +83,7 @@ class PredictiveCodec(Codec):
         if is_first.any():
             first_reports, _ = self._etype2.encode(torch.from_numpy(directions[is_first]), ())
             reports[is_first, : self._etype2.bits] = first_reports.numpy()
-        # The UE goes on from what the gNB will decode, so their errors do not add up.
+        # The UE remembers what the gNB will decode, so quantisation errors do not accumulate.
         _, past = self._apply(reports, past, expected, update)
         return reports, past
 

@@ -1,11 +1,12 @@
 """Arithmetic that gives the very same numbers on every machine.
 
-If the two ends differ in one digit, the arithmetic decoder loses the stream. So all values are
-whole numbers held in double precision, and sums of products stay below 2⁵³, where any order of
-adding is exact. The other operations are single products, quotients and roots of real numbers,
-which IEEE 754 rounds alike everywhere.
+If the two ends differ in one digit, the arithmetic decoder misreads this report and all later ones.
+So all values are whole numbers held in double precision, and sums of products stay below 2⁵³, where
+any order of adding is exact. The other operations are single products, quotients and roots of real
+numbers, which IEEE 754 rounds alike everywhere.
 
-Logarithms of variances and of squared steps are whole numbers too, in quarters of an octave.
+The "logarithm" of a variance or of a squared step x is the whole number 4·log2(x). One unit is thus
+a quarter of an octave of power, or 0.75 dB.
 """
 
 import numpy as np
@@ -13,8 +14,10 @@ import numpy as np
 DIRECTION_NORM = 2**12  # stands for a norm of one in a subband's direction
 BASIS_NORM = 2**14  # and in a basis vector
 
+# Libraries differ in the last digit of log and exp, so both are looked up in a rounded table. Entry
+# n is the power 2^(n/4) times the scale. The last is far above any variance or squared step.
 _TABLE_SCALE = 64
-_POWERS = np.rint(2.0 ** (np.arange(200) / 4) * _TABLE_SCALE)  # by their logarithm
+_POWERS = np.rint(2.0 ** (np.arange(200) / 4) * _TABLE_SCALE)
 
 
 def scaled(values: np.ndarray, factor: np.ndarray | float) -> np.ndarray:

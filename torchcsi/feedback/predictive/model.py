@@ -4,6 +4,10 @@ A report's directions [S subbands, M ports] are coded as coefficients [S delays,
 The transform over the subbands is a DFT. The one over the ports is a Karhunen-Loève transform:
 its basis follows the eigenvectors of the past reports' covariance.
 
+There are five predictions of the next coefficients. Four are *holds*: the last report times a fixed
+gain. The fifth multiplies each coefficient by its *Doppler turn*, the complex factor by which it
+has lately changed from one report to the next. A report's *change* is what it adds to a prediction.
+
 All of this is part of the format, and uses the exact arithmetic of `fixed_point.py`.
 """
 
@@ -26,11 +30,12 @@ class ModelTuning(NamedTuple):
 
     Attributes:
         depth: the reports that are remembered.
-        memory: the weight of a report against the next newer one.
-        basis_memory: the same in the covariance. Longer is steadier, and slower to turn.
+        memory: the forgetting factor, which is a report's weight relative to the next newer one.
+        basis_memory: the same for the covariance. Nearer to one, the basis is steadier but slower.
         basis_load: diagonal loading, which keeps basis vectors that no report has used near the DFT
             beams.
-        from_power: how much a coefficient's own power, beside its past changes, foretells a change.
+        from_power: the weight of a coefficient's power in its expected change. The power of its
+            past changes has a weight of one.
         own_share: the part of a variance that comes from that coefficient's own past. The rest
             comes from the profiles over the delays and over the basis vectors.
         delay_floor: added to the profile over the delays; without it a new path costs too much.
@@ -143,10 +148,11 @@ class Model:
 
 
 def forecast(past: Past) -> Forecast:
-    """The predictions are the last report times each hold, and the last report turned on."""
+    """The holds and the Doppler prediction, and the variances of their errors."""
     to_basis = past.basis.conj()[:, None]
     reports = scaled(past.reports @ to_basis, 1 / BASIS_NORM)
     changes = scaled(past.changes @ to_basis, 1 / BASIS_NORM)
+    # w_t = memory^t for the report of age t, by products because those are the same everywhere.
     weights = np.cumprod([1.0] + [TUNING.memory] * (TUNING.depth - 1))[:, None, None]
 
     last = reports[:, 0]
@@ -198,18 +204,19 @@ def _pooled_over_delays(values: np.ndarray) -> np.ndarray:
 def _orthogonal_iteration(covariance: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """One step from `basis` towards the eigenvectors of `covariance`, both [B, M, M].
 
-    Each vector is multiplied by the covariance. The results are sorted by their Rayleigh quotients,
-    and made orthonormal by modified Gram-Schmidt.
+    Each vector is multiplied by the diagonally loaded covariance. The products are sorted by the
+    vectors' Rayleigh quotients, and made orthonormal by modified Gram-Schmidt.
     """
     ports = basis.shape[1]
     trace = np.trace(covariance, axis1=1, axis2=2).real[:, None, None]
     load = np.rint(TUNING.basis_load * _COVARIANCE_TRACE) * np.eye(ports)
-    images = (scaled(covariance, _COVARIANCE_TRACE / (trace + 1)) + load) @ basis
-    rayleigh_quotients = (basis.conj() * images).real.sum(1)
+    loaded = scaled(covariance, _COVARIANCE_TRACE / (trace + 1)) + load
+    products = loaded @ basis
+    rayleigh_quotients = (basis.conj() * products).real.sum(1)
     strongest_first = np.argsort(-rayleigh_quotients, kind="stable")
 
-    # The vectors are rows from here on, and keep extra digits until each one's turn comes.
-    vectors = normalised(scaled(images.swapaxes(1, 2), 1 / _HEADROOM), _COVARIANCE_TRACE)
+    # The vectors are rows from here on. Each keeps extra digits until the loop normalises it.
+    vectors = normalised(scaled(products.swapaxes(1, 2), 1 / _HEADROOM), _COVARIANCE_TRACE)
     vectors = np.take_along_axis(vectors, strongest_first[..., None], 1)
     for index in range(ports):
         vector = normalised(vectors[:, index : index + 1], BASIS_NORM)

@@ -14,7 +14,9 @@ from torchcsi.checks import InputError
 from torchcsi.feedback.codebooks.fields import INVALID, Reader, pack
 
 PRECISION = 24  # a table's counts add up to 2 to this power
-_SPARE = 64  # bits below the report's last, so that rounding wastes none of it
+# The interval is kept to so many binary places below the report's last bit, so that rounding its
+# ends wastes none of the report.
+_GUARD_BITS = 64
 
 Cumulative = Sequence[int]
 """Cumulative counts: symbol i has the interval from entry i to entry i + 1."""
@@ -23,13 +25,13 @@ Cumulative = Sequence[int]
 def range_encode(symbols: Iterable[tuple[Cumulative, int]], length: int) -> np.ndarray:
     """`length` bits for (table, symbol) pairs, whose information must add up to no more."""
     low = 0
-    size = 1 << (length + _SPARE)
+    size = 1 << (length + _GUARD_BITS)
     for table, symbol in symbols:
         unit = size >> PRECISION
         low += unit * table[symbol]
         size = unit * (table[symbol + 1] - table[symbol])
-    value = (low + (1 << _SPARE) - 1) >> _SPARE  # the first number in the interval
-    assert value << _SPARE < low + size, "the symbols do not fit"
+    value = (low + (1 << _GUARD_BITS) - 1) >> _GUARD_BITS  # low, rounded up to `length` bits
+    assert value << _GUARD_BITS < low + size, "the symbols do not fit"
     return pack([(value, length)], length)
 
 
@@ -37,8 +39,9 @@ class RangeDecoder:
     """Takes the symbols back out of the bits, given the same tables in turn."""
 
     def __init__(self, bits: np.ndarray) -> None:
-        self._offset = Reader(bits).take(1 << len(bits)) << _SPARE  # from the interval's start
-        self._size = 1 << (len(bits) + _SPARE)
+        value = Reader(bits).take(1 << len(bits))  # all the bits as one number
+        self._offset = value << _GUARD_BITS  # from the interval's start
+        self._size = 1 << (len(bits) + _GUARD_BITS)
 
     def take(self, table: Cumulative) -> int:
         """The next symbol."""

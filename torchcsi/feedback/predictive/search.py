@@ -1,9 +1,11 @@
 """The UE's search for the report that is most faithful within the budget.
 
-Each subband's phase is free, so the UE first turns the phases to suit each prediction, and takes
-the nearest prediction. It then quantises the error with rate-distortion optimised quantisation: a
-value is rounded up only if the squared error saved is worth its extra bits. A bisection finds the
-finest step that fits, and a second one lowers the price of a bit until the budget is used up.
+1. The SGCS ignores each subband's phase. So the UE rotates those phases to suit each prediction,
+   and takes the prediction that is then nearest.
+2. It quantises the error by rate-distortion optimised quantisation (RDOQ): each value is rounded
+   the way that minimises squared error + λ·bits. The Lagrange multiplier λ is the *price* of a bit.
+3. A bisection finds the finest step that fits the budget. Another then lowers the price until the
+   budget is used up.
 
 The gNB runs none of this, so it need not be exact, and may change without harm to stored reports.
 """
@@ -21,12 +23,13 @@ class SearchTuning(NamedTuple):
     """Chosen for SGCS on UMa and for speed; no script fits them.
 
     Attributes:
-        price: of a bit, in squared steps. It suits the dead zone in the tables.
-        passes: of turning the phases and quantising.
-        gathering_rounds: of turning the phases for the predictions that say little.
+        price: λ, in squared steps per bit. It matches the widened zero bin that the tables assume.
+        passes: of rotating the phases and quantising.
+        gathering_rounds: of rotating the phases for the two weakest holds, whose gains are too
+            small for the prediction to be a good phase reference.
         price_rounds: of the bisection on the price. Each one fills the budget more exactly.
-        weak_variance: over the mean variance. Coefficients far below it count for little when the
-            phases are turned and the level is fitted.
+        weak_variance: as a multiple of the mean variance. Coefficients far below it count for
+            little when the phases are rotated and the level is fitted.
         level_retreat: by how much the level falls in a report in which no value fits.
     """
 
@@ -85,20 +88,23 @@ def best_update(
     for_hold = aligned_with(predictions[:, FULL_HOLD])
     for_doppler = aligned_with(predictions[:, DOPPLER])
 
-    # Where a prediction says little, the phases should gather the energy where it is expected.
+    # After a weak hold, most of the direction must be sent. That is cheapest if the phases gather
+    # its energy in the coefficients of high expected variance, so align it with those.
     variance = 2.0 ** (expected.log_variance / 4)
     weak = TUNING.weak_variance * variance.mean((1, 2), keepdims=True)
     gathered = for_hold
     for _ in range(TUNING.gathering_rounds):
         gathered = aligned_with(gathered * variance / (variance + weak))
 
-    targets = np.stack([gathered, gathered, for_hold, for_hold, for_doppler], 1)  # one per mode
+    # One target per mode: the two weak holds, the two strong ones, and the Doppler prediction.
+    targets = np.stack([gathered, gathered, for_hold, for_hold, for_doppler], 1)
     mode = power(targets - predictions).sum((2, 3)).argmin(1)
     users = np.arange(len(directions))
     prediction = predictions[users, mode]
     target = targets[users, mode]
     room = budget - tables.MODE.bits[mode] - _SPARE_BITS
 
+    # Each pass but the last only aligns the phases with what the gNB would decode.
     for _ in range(TUNING.passes - 1):
         quantiser = _Quantiser(target - prediction, expected.log_variance, past, room)
         update = quantiser.best_update(mode, price_rounds=0)
@@ -144,7 +150,7 @@ class _Quantiser:
 
     def _fitted_level(self) -> np.ndarray:
         """The level [B] at which the variances match the error, as far as it can move."""
-        variance = 2.0 ** (self._log_variance / 4).repeat(2, 2)
+        variance = 2.0 ** (self._log_variance / 4).repeat(2, axis=2)  # per real and imaginary part
         weak = TUNING.weak_variance * variance.mean((1, 2), keepdims=True)
         weight = variance / (variance + weak)
         ratio = (self._parts**2 / variance * weight).sum((1, 2)) / weight.sum((1, 2))
@@ -171,7 +177,7 @@ class _Quantiser:
         row_start = classes * (tables.MOST_VALUE + 1)
         exact = self._magnitudes / step_size(log_step).astype(np.float32)[:, None, None]
         lower = np.minimum(exact, tables.MOST_VALUE - 1).astype(int)
-        error_saved = 2 * (exact - lower) - 1
+        error_saved = 2 * (exact - lower) - 1  # (exact - lower)² - (exact - lower - 1)²
         extra_bits = self._costs[row_start + lower + 1] - self._costs[row_start + lower]
         magnitudes = lower + (error_saved > price[:, None, None] * extra_bits)
 

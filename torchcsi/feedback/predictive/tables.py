@@ -1,8 +1,12 @@
 """The probabilities of a report's symbols. They are part of the format.
 
-They are stored as whole numbers, because libraries differ in the last digit of a distribution, and
-one count apart loses a stream. `scripts/codec_tables.py` shows where they come from: a quantised
-value follows Student's t, and small moves of the step and the level are the likeliest.
+They are stored as whole counts, because libraries differ in the last digit of a distribution, and
+ends whose tables differ by one count misread each other. `scripts/codec_tables.py` shows where they
+come from: a quantised value follows Student's t, and small moves of the step and the level are the
+likeliest.
+
+How likely a value is depends on its expected variance relative to the squared step. The logarithm
+of that ratio, as `fixed_point.py` defines it, is the value's *class*. Each class has its own table.
 """
 
 from pathlib import Path
@@ -44,5 +48,7 @@ def value_classes(log_variance: np.ndarray, log_step: np.ndarray, level: np.ndar
 
     `log_variance` is [B, S, M], and the report's `log_step` and `level` are [B].
     """
-    ratio = log_variance + (2 * level - log_step)[:, None, None]
-    return np.clip(ratio - CLASSES[0], 0, len(CLASSES) - 1).repeat(2, 2)
+    # The level counts half octaves, and the logarithms count quarters.
+    log_ratio = log_variance + (2 * level - log_step)[:, None, None]
+    rows = np.clip(log_ratio - CLASSES[0], 0, len(CLASSES) - 1)
+    return rows.repeat(2, axis=2)  # a coefficient's real and imaginary parts share a row

@@ -32,7 +32,9 @@ _OTHER_LABEL_WORDS = (
 )
 _REAL_WORDS = ("re", "real", "i")
 _IMAGINARY_WORDS = ("im", "imag", "imaginary", "q")
-_FEWEST_STEPS = 8  # values from which even steps, with gaps or not from 0 or 1, are no accident
+# Fewer values than this may fall on an even grid by accident. They are a label only if they count
+# up in ones from 0 or 1.
+_FEWEST_STEPS = 8
 _STEP_TOLERANCE = 0.1  # of a step, since frequencies are printed with few digits
 
 
@@ -57,7 +59,7 @@ class TableColumn:
 
     @property
     def words(self) -> list[str]:
-        """Of the heading, in lower case: "ant0_Re" has "ant", "0" and "re"."""
+        """The heading's words in lower case: "ant0_Re" has "ant", "0" and "re"."""
         spaced = re.sub("(?<=[a-z])(?=[A-Z][a-z])", " ", self.heading)
         return re.findall(r"[^\W\d_]+|[0-9]+", spaced.lower())
 
@@ -77,7 +79,10 @@ class TableColumn:
 
     @property
     def keys(self) -> np.ndarray:
-        """[rows]: the rank of each cell among the column's different numbers or words."""
+        """[rows]: each cell's index among the distinct values; 30, 10, 30 gives 1, 0, 1.
+
+        Numbers are counted in ascending order, and words in the order of their first appearance.
+        """
         if self.numbers is not None:
             return np.unique(self.numbers.real, return_inverse=True)[1]
         ranks = {cell: rank for rank, cell in enumerate(dict.fromkeys(self.cells))}
@@ -90,7 +95,7 @@ def is_label_row(cells: list[str], other_cells: list[str]) -> bool:
     other = [parse_number(cell) for cell in other_cells]
     numbers = np.array([number for number in row if number is not None])
     other_numbers = np.array([number for number in other if number is not None])
-    return _counts(numbers) and not _counts(other_numbers)
+    return _is_counter(numbers) and not _is_counter(other_numbers)
 
 
 def labelled_array(path: Path, columns: list[TableColumn], notes: list[str]) -> Variable:
@@ -162,7 +167,7 @@ def _is_label(column: TableColumn, numeric: list[TableColumn]) -> bool:
         return True
     if _part_of(column) is not None and column.words != ["i"]:
         return False
-    if _counts(_one_cycle(column.numbers.real), repeats=len(column.cells)):
+    if _is_counter(_one_cycle(column.numbers.real), num_rows=len(column.cells)):
         return True
     # Among complex columns such as h0, h1, ..., a real one with another heading is no channel.
     complex_headings = {_without_digits(x.heading) for x in numeric if x.is_complex}
@@ -189,17 +194,18 @@ def _one_cycle(numbers: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def _counts(numbers: np.ndarray, repeats: int = 0) -> bool:
+def _is_counter(numbers: np.ndarray, num_rows: int = 0) -> bool:
     """Whether numbers count in even steps: up or down, with gaps, or in an FFT's order.
 
-    Two values suffice if they count from 0 or 1 and `repeats` rows run through them again.
+    The pair 0, 1 or 1, 2 suffices if it is one cycle of a long column, which has `num_rows` rows.
     """
     if len(numbers) < 2 or np.iscomplex(numbers).any() or not np.isfinite(numbers).all():
         return False
     numbers = numbers.real
     steps = np.diff(numbers)
     if numbers[0] in (0, 1) and (steps == 1).all():
-        return len(numbers) > 2 or repeats >= _FEWEST_STEPS
+        return len(numbers) > 2 or num_rows >= _FEWEST_STEPS
+    # Steps against the main direction. An FFT's order has one, from its highest to its lowest.
     wraps = min((steps > 0).sum(), (steps < 0).sum())
     if len(numbers) < _FEWEST_STEPS or wraps > 1:
         return False
@@ -207,12 +213,15 @@ def _counts(numbers: np.ndarray, repeats: int = 0) -> bool:
 
 
 def grid_places(numbers: np.ndarray) -> np.ndarray | None:
-    """[n]: where different `numbers` [n] lie on an even grid that they fill by a third or more."""
+    """The index [n] of each of `numbers` [n] on an even grid; 15, 30, 60 gives 0, 1, 3.
+
+    It is None if numbers repeat, lie on no even grid, or fill less than a third of it.
+    """
     ascending = np.sort(numbers)
     gaps = np.diff(ascending)
     if not len(gaps) or not np.isfinite(gaps).all() or gaps.min() <= 0:
         return None
-    step = gaps[gaps < 1.5 * gaps.min()].mean()
+    step = gaps[gaps < 1.5 * gaps.min()].mean()  # the mean of the gaps of a single step
     multiples = gaps / step
     if abs(multiples - multiples.round()).max() > _STEP_TOLERANCE:
         return None
@@ -233,17 +242,22 @@ def _doubts(data: list[TableColumn]) -> list[str]:
 
 
 def _grid(path: Path, labels: list[TableColumn]) -> list[TableColumn]:
-    """The labels whose combinations each occur in one row, the slowest first; else none."""
+    """The labels that become axes, because each of their combinations occurs in exactly one row.
+
+    The label that changes least often comes first. The list is empty if the table is no such grid.
+    """
     if len(labels) < 2:
         return []
     num_rows = len(labels[0].cells)
     grid = []
-    combination = np.zeros(num_rows, np.int64)
+    combination = np.zeros(num_rows, np.int64)  # numbers the combinations of the labels so far
     # Labels that name an axis go first, since a frequency or an RSSI may repeat what they say.
     for column in sorted(labels, key=lambda x: x.axis is None):
         keys = column.keys
         finer = np.unique(combination * num_rows + keys, return_inverse=True)[1]
-        if 0 < keys.max() < num_rows - 1 and finer.max() > combination.max():
+        can_be_axis = 0 < keys.max() < num_rows - 1  # neither constant nor different in every row
+        splits_rows = finer.max() > combination.max()
+        if can_be_axis and splits_rows:
             grid.append(column)
             combination = finer
     if len(grid) < 2:
@@ -281,7 +295,7 @@ def _column_labels(data: list[TableColumn]) -> AxisLabels:
 
 
 def _part_of(column: TableColumn) -> str | None:
-    """Whether the heading says "real" or "imag"."""
+    """The part that the heading names: "real", "imag", or None for neither."""
     if set(column.words) & set(_IMAGINARY_WORDS):
         return "imag"
     return "real" if set(column.words) & set(_REAL_WORDS) else None
@@ -294,8 +308,9 @@ def _paired(variable: Variable, values: np.ndarray, data: list[TableColumn]) -> 
         stem = [word for word in column.words if word not in _REAL_WORDS + _IMAGINARY_WORDS]
         same_part = places[_part_of(column)]
         name = " ".join(stem)
-        # Under a header such as re, im, re, im, the n-th of each make a pair.
-        same_part[f"{name} again {len(same_part)}" if name in same_part else name] = place
+        if name in same_part:  # under headings such as re, im, re, im, the n-th of each make a pair
+            name = f"{name} again {len(same_part)}"
+        same_part[name] = place
     real = places["real"]
     imaginary = places["imag"]
     if np.iscomplexobj(values) or not real or real.keys() != imaginary.keys():

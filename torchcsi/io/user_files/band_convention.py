@@ -1,6 +1,11 @@
 """Where a file's stored subcarriers lie in the band, from the user's flags and from the values.
 
-Each flag settles its own question. The other questions are still answered from the values.
+There are four questions: which subcarriers are unused (nulls), whether DC is stored first, whether
+Wi-Fi has rotated part of the band, and whether subcarriers (tones) were left out around DC. A flag
+settles its own question, and the others are still answered from the values.
+
+A channel is smooth over the band, so the last three show as a *seam*: a jump between neighbouring
+stored subcarriers. `band.py` has the tests for seams.
 """
 
 from dataclasses import dataclass, replace
@@ -42,13 +47,14 @@ class BandConvention:
         count = len(self.stored_nulls)
         tones = torch.arange(count) if self.tones is None else self.tones
         if self.dc_first:
-            below_dc = int((tones < 0).sum()) or count // 2
+            negative = int((tones < 0).sum())
+            below_dc = negative if negative else count // 2  # unsigned tones have DC in the middle
             tones = tones.roll(-below_dc)
         return tones - tones.min()
 
     @property
     def size(self) -> int:
-        """N."""
+        """N, the subcarriers of the band, including any that are not stored."""
         return int(self.places.max()) + 1
 
     @property
@@ -75,7 +81,11 @@ class BandInference:
         rows: [n, stored subcarriers], a sample of the responses.
         values: what is known of the values.
         labels: [stored subcarriers], the numbers with which a table labels them.
-        like: the convention of a file from the same source. It holds where `rows` show nothing.
+        like: the convention of a file from the same source, such as the downlink of an uplink. It
+            answers the questions that `rows` leave open.
+
+    Attributes:
+        report_notes: doubts that matter only for CSI reports, whose subbands need the right order.
     """
 
     def __init__(
@@ -104,7 +114,7 @@ class BandInference:
 
         tones = self.convention.tones
         if tones is None or (tones.diff() > 0).all():
-            dc_first = options.subcarrier_order == "fft" or infers and self._dc_is_first()
+            dc_first = options.subcarrier_order == "fft" or (infers and self._dc_is_first())
             self.convention = replace(self.convention, dc_first=dc_first)
         if infers and values.stored_taps is None:
             self._undo_rotations()
@@ -157,22 +167,23 @@ class BandInference:
         return torch.from_numpy(places)
 
     def _dc_is_first(self) -> bool:
+        """Asks in turn: a seam in mid-band, stored taps, the related file, and plane waves."""
         nulls = self.convention.stored_nulls
         tones = self.convention.tones
         has_gap = tones is not None and self.convention.size > self._count
         flag = "(--subcarrier-order fft)"
-        # A few taps smooth any seam away.
+        # The FFT of a few taps is smooth everywhere, so it cannot show a seam.
         shows_seams = self._values.is_whole_band
         if shows_seams and band.dc_is_first(self._rows, nulls, has_gap):
             self.notes.append(f"The band's edges lie in its middle: read with DC first {flag}")
             return True
         taps = self._values.tap_evidence
-        if taps is not None and abs(taps.baseband) > 1:
+        if taps is not None and abs(taps.baseband) > 1:  # between -1 and 1 it is undecided
             if taps.baseband > 0:
                 self.notes.append(f"The taps are at baseband: read with DC first {flag}")
             return taps.baseband > 0
         if self._like is not None:
-            if not self._like.dc_first or shows_seams and self._is_ascending(has_gap):
+            if not self._like.dc_first or (shows_seams and self._is_ascending(has_gap)):
                 return False
             self.notes.append(f"Read with DC first, like the channels {flag}")
             return True
@@ -190,12 +201,13 @@ class BandInference:
         return taps.plane_waves
 
     def _is_ascending(self, has_gap: bool) -> bool:
-        """Whether the values show it: then they would be recognised in an FFT's order."""
+        """Whether the values are clearly ascending: put in an FFT's order, they show its seam."""
         rows = torch.fft.ifftshift(self._rows, -1)
         nulls = torch.fft.ifftshift(self.convention.stored_nulls)
         return band.dc_is_first(rows, nulls, has_gap)
 
     def _undo_rotations(self) -> None:
+        """Wi-Fi multiplies whole parts of a wide band by j, -1 or -j. Each round undoes a jump."""
         nulls = self.convention.nulls
         derotation = torch.ones(len(nulls), dtype=self._rows.dtype)
         for _ in range(len(nulls) // band.THRESHOLDS.wifi_channel):
@@ -211,6 +223,7 @@ class BandInference:
             )
 
     def _insert_missing_tones(self) -> None:
+        # The gap is 0 if there is no seam, and None if no number of tones explains the seam.
         gap = band.missing_tones(self.convention.arranged(self._rows), self.convention.nulls)
         if not gap and self._like is not None and self._like.gap:
             gap = self._like.gap

@@ -1,7 +1,7 @@
 """Ports that each have a delay of their own, from Wi-Fi's cyclic shifts or from unequal cables.
 
-All ports of an array see the same paths, so their delay profiles agree but for such a delay. It
-is the lag at which the cross-correlation of a port's profile with the other ports' peaks.
+All ports of an array see the same paths, so their delay profiles agree except for such a delay. It
+is found as the peak of the cross-correlation between one port's profile and the sum of the others.
 Delays are in samples of 1 / (N · subcarrier spacing), and count from the first port.
 """
 
@@ -27,6 +27,7 @@ class PortDelayThresholds:
             is removed. The misfit is one minus the correlation of the profiles.
         misfit_left_of_few: the same with fewer than `enough_channels`, where fading alone can
             make another path the strongest on one port.
+        fewest_subcarriers: in use, below which no delays are searched for.
         least_peak: a profile's peak over its median, below which it may be mere noise.
         most_entries: of the responses that are looked at.
     """
@@ -36,6 +37,7 @@ class PortDelayThresholds:
     misfit_left: float = 0.4
     misfit_left_of_few: float = 0.1
     enough_channels: int = 4
+    fewest_subcarriers: int = 16
     least_peak: float = 4.5
     most_entries: int = 2**18
 
@@ -58,6 +60,7 @@ def parse_port_delays(text: str, num_ports: int) -> Tensor:
 
 def port_delay_text(delays: Tensor) -> str:
     """As `parse_port_delays` reads it."""
+    # Adding zero turns -0.0 into 0.0.
     return ",".join(f"{round(delay, 2) + 0:g}" for delay in delays.tolist())
 
 
@@ -74,16 +77,18 @@ def find_port_delays(response: Tensor) -> Tensor | None:
     response = response[: max(1, THRESHOLDS.most_entries // (num_ports * size))]
     if num_ports < 2 or not len(response):
         return None
-    # A comb repeats the profile, so only its teeth are used; a sample keeps its length.
-    teeth = response[..., comb(~response.flatten(0, 1).any(0))]
-    if teeth.shape[2] < 16:
+    # If only every k-th subcarrier is in use, the profile repeats k times, so the others are
+    # dropped. The bandwidth stays the same, and with it the length of a sample.
+    nulls = ~response.flatten(0, 1).any(0)
+    used = response[..., comb(nulls)]
+    if used.shape[2] < THRESHOLDS.fewest_subcarriers:
         return None
-    profiles = _DelayProfiles(teeth)
+    profiles = _DelayProfiles(used)
 
-    # Each port is aligned to the sum of the others. That needs a start: the first port may be
-    # faded, so no delays at all are tried too.
-    starts = [torch.zeros(num_ports), _peak_lags(profiles.correlations(profiles.spectra[:, :1]))]
-    start = max(starts, key=profiles.agreement)
+    # Each port is aligned to the sum of the others, which must be roughly aligned already. Their
+    # lags to the first port do that, unless it is faded. So lags of zero are tried too.
+    lags_to_first = _peak_lags(profiles.correlations(profiles.spectra[:, :1]))
+    start = max([torch.zeros(num_ports), lags_to_first], key=profiles.agreement)
     correlations = profiles.correlations_with_others(start)
     lags = _peak_lags(correlations)
 
@@ -118,6 +123,7 @@ class _DelayProfiles:
         profiles = torch.fft.ifft(response * window, self.length).abs()
         median = profiles[..., :: THRESHOLDS.oversampling].median(2, keepdim=True).values
         has_paths = profiles.amax(2, keepdim=True) > THRESHOLDS.least_peak * median
+        # The median stands for the noise floor, and what lies below twice that is cut off.
         profiles = (profiles - 2 * median).clamp(min=0) * has_paths
         self.spectra = torch.fft.rfft(torch.nn.functional.normalize(profiles, dim=2))
 

@@ -29,12 +29,13 @@ def with_stored_uplink(
     layout: FileOptions,
     variable: str | None = None,
 ) -> Scenario:
-    """`scenario`, whose store is a `UsedBand`, with the same users' uplink and notes on it.
+    """`scenario` with the uplink of the same UEs added, and with notes on how that was read.
 
-    A file is read with the flags of the channels, and the same things are worked out about it.
-    Where its values show nothing, as a noisy sounding's may not, the channels' conclusions hold.
+    A file is read with the downlink's flags, and its conventions are worked out in the same way. A
+    noisy sounding may not show them, and then the downlink's conventions hold.
 
     Args:
+        scenario: of stored channels, whose store is a `UsedBand`.
         uplink: a file, which may be that of the channels, or responses.
         variable: its array or link; if None, the only one, or the one whose name says uplink.
     """
@@ -58,8 +59,8 @@ def with_stored_uplink(
     paired, band_notes = _on_the_same_band(store, downlink)
     notes = [*store.notes, *store.report_notes] if isinstance(store, ChannelFile) else []
     notes += band_notes
-    ours = paired.read_users(0, 1, 1)
-    if ours.any() and ours.equal(downlink.read_users(0, 1, 1)):
+    first_slot = paired.read_users(0, 1, 1)  # of the first UE
+    if first_slot.any() and first_slot.equal(downlink.read_users(0, 1, 1)):
         notes.append("Its values are the downlink's own, as only a TDD link's would be")
     return replace(
         scenario,
@@ -71,33 +72,37 @@ def with_stored_uplink(
 def _opened(
     path: Path, variable: str | None, downlink: Store, arguments: dict[str, Any]
 ) -> ChannelFile:
+    """The uplink's file, opened with the downlink's arguments, or else with `arguments`."""
     file = ArrayFile(path)
-    is_shared = False
+    is_downlink_file = False
     if isinstance(downlink, ChannelFile):
         arguments = downlink.arguments | {"like": downlink}
-        is_shared = path.samefile(downlink.path)
+        is_downlink_file = path.samefile(downlink.path)
 
     notes = []
     if variable is None:
-        variable = _uplink_variable(file, arguments["variable"], arguments["axes"], is_shared)
+        variable = _uplink_variable(
+            file, arguments["variable"], arguments["axes"], is_downlink_file
+        )
         if variable is not None:
             notes.append(f"Read {variable!r}; --uplink-variable chooses another")
     arguments["variable"] = variable
     opened = ChannelFile(path, **arguments)
-    if opened.shape[2] != downlink.shape[2] and holds_paths(file, variable, arguments["axes"]):
-        # The gNB's ports are at the other end of these paths.
+    num_ports = downlink.shape[2]
+    if opened.shape[2] != num_ports and holds_paths(file, variable, arguments["axes"]):
+        # The gNB may be at the other end of these paths. Take the end that has its ports.
         for link in ("uplink", "downlink"):
             arguments["link"] = link
-            turned = ChannelFile(path, **arguments)
-            if turned.shape[2] == downlink.shape[2]:
-                opened = turned
+            candidate = ChannelFile(path, **arguments)
+            if candidate.shape[2] == num_ports:
+                opened = candidate
                 break
     opened.notes[:0] = notes
     return opened
 
 
 def _uplink_variable(
-    file: ArrayFile, downlink_name: str | None, axes: str | None, is_shared: bool
+    file: ArrayFile, downlink_name: str | None, axes: str | None, is_downlink_file: bool
 ) -> str | None:
     """The name of the uplink's array or link; None if the file holds only one."""
     if holds_paths(file, None, axes):
@@ -105,7 +110,7 @@ def _uplink_variable(
         names = list(dict.fromkeys(link.name for link in links))
         if len(names) <= 1:
             return downlink_name if downlink_name in file.variables else None
-        if is_shared:
+        if is_downlink_file:
             downlink_name = chosen_links(file, downlink_name)[0][0].name
         elif links[0].is_deepmimo and downlink_name is None:
             return None  # the same scenario at another carrier, so the same link is chosen
@@ -114,11 +119,11 @@ def _uplink_variable(
         if len(names) == 1:
             return None
 
-    others = [name for name in names if not (is_shared and name == downlink_name)]
+    others = [name for name in names if not (is_downlink_file and name == downlink_name)]
     marked = [name for name in others if _says_uplink(name)]
     if len(marked) == 1:
         return marked[0]
-    if not is_shared and downlink_name in names and not marked:
+    if not is_downlink_file and downlink_name in names and not marked:
         return downlink_name
     raise InputError(
         f"{file.path} holds {', '.join(map(repr, names[:12]))}; "

@@ -22,7 +22,7 @@ def decode_file(file: ArrayFile, out: Path, weights: Path | None, device: torch.
     require_output(out, file.path)
     bits, settings = read_reports(file)
     new_decoder = partial(Decoder, **settings.shared_arguments(), weights=weights)
-    example = new_decoder()
+    example = new_decoder()  # decodes nothing, and only shows the form of the reports
     require(
         example.weights_id == settings.weights_id,
         f"the reports in {file.path} need the weights {settings.weights_id}, not "

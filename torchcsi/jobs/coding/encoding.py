@@ -34,7 +34,8 @@ class _Reports(NamedTuple):
         bits: [UE, slot, bit].
         payload_bits: [UE, slot], without the padding.
         empty_slots: how many of the slots had no signal.
-        unpredicted_ues: for how many UEs no prediction beat the last slot.
+        unpredicted_ues: how many UEs reported their latest measurement, because no prediction had
+            been better.
     """
 
     bits: Tensor

@@ -21,9 +21,8 @@ def decode_foreign(config: ReportConfig, log: Log, out: Path | None) -> None:
     """Print the fields of a single report, and write all the precoders to `out` if it is given."""
     warn(*config.notes)
     vectors_per_report = config.intervals * config.subbands * max(config.ranks)
-    require_memory(
-        "the precoders", 16 * len(log.reports) * vectors_per_report * config.panel.num_ports
-    )
+    entries = len(log.reports) * vectors_per_report * config.panel.num_ports
+    require_memory("the precoders", 16 * entries)  # 8 bytes each, per report and again stacked
     reports = []
     with progress_bar(len(log.reports)) as bar:
         for logged in log.reports:

@@ -68,7 +68,7 @@ def log_of_text_file(path: Path, notation: str) -> Log:
 def log_of_arrays(file: ArrayFile, notation: str) -> Log:
     """The arrays `part1`, `part2` and any `part2_length`, or `payload` for reports on PUCCH.
 
-    The parts are [..., bit], [..., byte] or [...], as the notation is "bits", "hex" or "number".
+    A part is [..., bit] in the notation "bits", [..., byte] in "hex", and [...] in "number".
     """
     names = [name for name in ARRAY_NAMES if name in file]
     require(
@@ -150,7 +150,8 @@ def _cut_to_length(file: ArrayFile, rows: list[Bits]) -> list[Bits]:
         if isinstance(row, bytes):
             row = np.unpackbits(np.frombuffer(row, np.uint8))
         elif isinstance(row, int):
-            row = np.array([row >> place & 1 for place in range(max(length, row.bit_length()))])
+            places = range(max(length, row.bit_length()))  # the least significant bit is sent first
+            row = np.array([(row >> place) & 1 for place in places])
         assert isinstance(row, np.ndarray)
         # Anything but padding after that length is kept, for the decoder to judge.
         cut.append(row if row[length:].any() else row[:length])

@@ -40,11 +40,14 @@ class AnglePaths:
         delays, unit_notes = delays_in_seconds(paths.arrays["delay"])
         self._delays = self._arranged(delays)
 
+        # The angles at the gNB are those of departure, whose names have no prefix, or of arrival.
         end = "arrival " if link == "uplink" and "arrival azimuth" in paths.arrays else ""
         azimuth = self._quantity(f"{end}azimuth")
         elevation = np.zeros_like(azimuth)
-        if has_elevation := f"{end}elevation" in paths.arrays:
+        has_elevation = f"{end}elevation" in paths.arrays
+        if has_elevation:
             elevation = self._quantity(f"{end}elevation")
+
         largest = max(np.nanmax(abs(angles), initial=0) for angles in (azimuth, elevation))
         in_degrees = paths.is_deepmimo or largest > 2 * np.pi
         self._assumed.append("degrees" if in_degrees else "radians")
@@ -79,6 +82,7 @@ class AnglePaths:
         wavelengths = y * np.sin(zenith) * np.sin(self._azimuth[piece]) + z * np.cos(zenith)
         gains = torch.from_numpy(self._gains[piece] * np.exp(2j * np.pi * wavelengths))
         delays = torch.from_numpy(self._delays[piece])
+        # Files mark an absent path by NaN, or by a delay of -1.
         present = gains.isfinite() & delays.isfinite() & (delays != -1)
         return PathPiece(gains.where(present, 0), delays.nan_to_num(0, 0, 0))
 
@@ -124,8 +128,11 @@ class AnglePaths:
         return amplitude * np.exp(1j * phase)
 
     def _from_zenith(self, elevation: np.ndarray) -> np.ndarray:
-        """Most paths run nearly level: at 90° from the zenith, or at 0° from the horizon."""
+        """The zenith angles, whether the file counts `elevation` from the zenith or the horizon.
+
+        Most paths run nearly level, so the median is near 90° in the first case, and else near 0°.
+        """
         listed = elevation[np.isfinite(elevation)]
-        from_zenith = self._paths.is_deepmimo or len(listed) and np.median(listed) > np.pi / 4
+        from_zenith = self._paths.is_deepmimo or (len(listed) and np.median(listed) > np.pi / 4)
         self._assumed.append(f"elevation from the {'zenith' if from_zenith else 'horizon'}")
         return elevation if from_zenith else np.pi / 2 - elevation

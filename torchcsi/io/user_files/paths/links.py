@@ -1,4 +1,8 @@
-"""Finds the arrays of a file that describe paths, and groups them by the link they belong to."""
+"""Finds the arrays of a file that describe paths, and groups them by the link they belong to.
+
+A *link* is one set of paths, such as the uplink, the downlink, or one of DeepMIMO's pairs of a
+transmitter and its receivers. A *cell* is an entry of a MATLAB cell array, and not a radio cell.
+"""
 
 import re
 from collections import defaultdict
@@ -75,7 +79,8 @@ def path_links(file: ArrayFile, gain_name: str | None = None) -> list[PathLink]:
         elif quantity := _quantity("".join(word for word in words if word not in link_words)):
             group.setdefault(quantity, variable)
 
-    # Gains may lie apart from their delays, as MATLAB's do, and two links may share the rest.
+    # A group may lack some quantities: MATLAB keeps the delays in another struct, and an uplink and
+    # a downlink may share all but their gains. It then takes those that the file holds only once.
     links = []
     for (name, cell), group in groups.items():
         if "gain" in group or "phase" in group:
@@ -94,7 +99,10 @@ def holds_paths(file: ArrayFile, variable: str | None, axes: str | None) -> bool
 
 
 def chosen_links(file: ArrayFile, variable: str | None) -> tuple[list[PathLink], list[str]]:
-    """The cells of the link `variable`, or of that with the most users; and a note if it chose."""
+    """The cells of the link that `variable` names, and a note if there were several to choose from.
+
+    By default it is the first link, or of DeepMIMO's the first with the most receivers.
+    """
     links = path_links(file, variable)
     if not links and variable is None:
         complex_arrays = [x for x in file.variables.values() if x.dtype.kind == "c"]

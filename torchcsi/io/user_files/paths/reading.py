@@ -11,7 +11,7 @@ from torchcsi.io.user_files.options import FileOptions
 from torchcsi.io.user_files.paths.angle_lists import AnglePaths
 from torchcsi.io.user_files.paths.links import PathLink, chosen_links
 from torchcsi.io.user_files.paths.port_gains import PortPaths
-from torchcsi.io.user_files.paths.sionna_gains import SionnaPaths, is_sionnas
+from torchcsi.io.user_files.paths.sionna_gains import SionnaPaths, has_sionna_names
 from torchcsi.io.user_files.paths.source import PathPiece, PathSource
 
 _WORK_ENTRIES = 2**22  # phasors held at once where the delays drift
@@ -38,7 +38,7 @@ class PathReading:
         )
         self._path = file.path
         self._spacing = subcarrier_spacing
-        # Users whose numbers of paths differ are stored in cells of their own.
+        # UEs whose numbers of paths differ are stored apart, as in the cells of a MATLAB array.
         cells, self.notes = chosen_links(file, options.variable)
         self._sources = [_source(cell, options, array) for cell in cells]
         self.notes += self._sources[0].notes
@@ -103,10 +103,10 @@ class PathReading:
 
 def _source(link: PathLink, options: FileOptions, array: AntennaArray | None) -> PathSource:
     delay = link.arrays["delay"]
-    if options.axes is None and is_sionnas(link):
+    if options.axes is None and has_sionna_names(link):
         return SionnaPaths(link.arrays["gain"], delay, options.link)
     names_ports = options.axes is not None and "antenna" in options.axes.lower()
-    if not link.has_angles or names_ports and "gain" in link.arrays:
+    if not link.has_angles or (names_ports and "gain" in link.arrays):
         return PortPaths(link.arrays["gain"], delay, options.axes, options.link)
     if array is None:
         raise InputError(

@@ -1,5 +1,6 @@
 """Sionna's gains `a` and delays `tau`, from its link-level models or its ray tracer."""
 
+import math
 import re
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from torchcsi.io.user_files.paths.links import PathLink
 from torchcsi.io.user_files.paths.source import PathPiece, gnb_receives
 
 
-def is_sionnas(link: PathLink) -> bool:
+def has_sionna_names(link: PathLink) -> bool:
     """Whether the link's arrays have Sionna's names."""
     if "gain" not in link.arrays:
         return False
@@ -44,7 +45,7 @@ class SionnaPaths:
         )
         self._a = a
         self._tau = tau
-        is_uplink, self.notes = gnb_receives(link, a.shape[2], a.shape[4])
+        is_uplink, self.notes = gnb_receives(link, receivers=a.shape[2], transmitters=a.shape[4])
         # To [batch, UE, gNB, UE antenna, port, path].
         self._order = (0, 3, 1, 4, 2, 5) if is_uplink else (0, 1, 3, 2, 4, 5)
         batch, ues, gnbs, ue_antennas, ports, _ = (a.shape[axis] for axis in self._order)
@@ -53,12 +54,13 @@ class SionnaPaths:
         self.user_antennas = 1
 
     def read(self, start: int, stop: int, num_slots: int) -> PathPiece:
-        batch = slice(start // self._per_batch, -(-stop // self._per_batch))
+        # Whole batch entries are read, and the wanted channels are cut out of them below.
+        batch = slice(start // self._per_batch, math.ceil(stop / self._per_batch))
         a = self._a.read((batch, *[slice(None)] * 5, slice(num_slots)))
         a = a.astype(np.result_type(a.dtype, np.complex64))
         gains = torch.from_numpy(a).permute(*self._order, 6)
         delays = torch.from_numpy(self._tau.read((batch,)).astype(np.float64))
-        if delays.ndim == 4:
+        if delays.ndim == 4:  # the antennas at both ends share the delays
             delays = delays[:, :, None, :, None]
         delays = delays.permute(self._order).expand(*gains.shape[:4], -1, -1)
 

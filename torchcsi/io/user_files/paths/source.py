@@ -44,9 +44,11 @@ def delays_in_seconds(variable: Variable) -> tuple[np.ndarray, list[str]]:
     """The delays, and a note if they were in another unit."""
     require(variable.dtype.kind != "c", f"{variable} must hold real delays")
     delays = variable.read(finite=False).astype(np.float64)
-    if re.search("us(/[0-9]+)?$", variable.name.lower().replace("taus", "tau")):
+    # A name such as delay_us, or delay_us/3 in a cell array, gives the unit. "taus" is a plural.
+    name = variable.name.lower().replace("taus", "tau")
+    if re.search("us(/[0-9]+)?$", name):
         return delays * 1e-6, ["The delays were read as microseconds"]
-    if np.nanmax(abs(delays), initial=0) > 1:
+    if np.nanmax(abs(delays), initial=0) > 1:  # no path takes a whole second
         return delays * 1e-9, ["The delays were read as nanoseconds"]
     return delays, []
 
