@@ -13,6 +13,7 @@ import torchcsi as tc
 from torchcsi.commands.main import COMMANDS, parse_flags
 from torchcsi.comparisons.estimators.plan import RECORDS
 from torchcsi.options import RENAMED, field_names, records_of
+from torchcsi.unused import NoEffectWarning, UnusedOptions
 
 
 def options_of(**keywords):
@@ -134,6 +135,14 @@ def test_an_option_without_effect_warns_at_the_callers_line(call, name, options)
     assert caught[0].filename == __file__
 
 
+def test_a_script_whose_name_begins_like_the_packages_is_still_the_caller():
+    script = f"{Path(tc.__file__).parent}_study.py"
+    call = compile("unused.unless(False, 'speed', 'advice')", script, "exec")
+    with pytest.warns(NoEffectWarning) as caught:
+        exec(call, {"unused": UnusedOptions({"speed": 1}, {})})
+    assert caught[0].filename == script
+
+
 def test_calls_with_effective_options_neither_warn_nor_touch_a_global_generator():
     def states():
         return torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
@@ -167,6 +176,11 @@ def test_calls_with_effective_options_neither_warn_nor_touch_a_global_generator(
 def test_public_calls_refuse_a_mistaken_argument_by_name(name, call):
     with pytest.raises(tc.InputError, match=f"^{name} must be"):
         call()
+
+
+def test_a_whole_number_too_large_for_a_float_is_refused_by_its_range():
+    with pytest.raises(tc.InputError, match="rows"):
+        tc.AntennaArray(-(10**400), 1)
 
 
 def test_public_calls_still_take_whole_floats_and_tensors():

@@ -5,6 +5,7 @@ about. A Python call hands them an `UnusedOptions`, which warns. A command hands
 a subclass that refuses.
 """
 
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Mapping
@@ -58,7 +59,8 @@ class UnusedOptions:
 
 def _depth_of_the_caller() -> int:
     """The `stacklevel` at which a warning points at the first line outside this package."""
-    package = str(Path(__file__).parent)
+    # With the separator, a user's torchcsi_study.py beside the package does not count as ours.
+    package = str(Path(__file__).parent) + os.sep
     frame: FrameType | None = sys._getframe(1)  # noqa: SLF001
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
