@@ -52,4 +52,4 @@ def _is_mistaken(value: str | float, annotation: Any) -> bool:
         return annotation in _NEVER_TEXT
     if annotation is int:
         return isinstance(value, float) and math.isfinite(value) and not value.is_integer()
-    return annotation in (NoneType, torch.Generator)
+    return annotation in (NoneType, torch.Generator)  # a number is neither of these

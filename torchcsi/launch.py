@@ -1,6 +1,7 @@
 """How this process was started: alone, by torchrun, or as a task of Slurm's srun.
 
-Both launchers describe the job in environment variables. Imports no torch.
+Both launchers describe the job in environment variables. Slurm calls one `srun` within a job a
+"step". Imports no torch.
 """
 
 import os
@@ -12,6 +13,7 @@ from torchcsi.checks import InputError
 # The ports from which a Slurm step takes one. They lie below those that Linux hands out itself.
 _FIRST_PORT = 20000
 _NUM_PORTS = 10000
+_PORTS_PER_JOB = 101  # shares no factor with _NUM_PORTS, so jobs in a row start at different ports
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def _from_srun() -> Launch:
         local_rank = 0
         local_size = 1
     # Steps that run at once on one host need different ports.
-    step = 101 * _number("SLURM_JOB_ID", 0) + _number("SLURM_STEP_ID", 0)
+    port_offset = _PORTS_PER_JOB * _number("SLURM_JOB_ID", 0) + _number("SLURM_STEP_ID", 0)
     hosts = os.environ.get("SLURM_STEP_NODELIST", "localhost")
     return Launch(
         launcher="srun",
@@ -80,7 +82,7 @@ def _from_srun() -> Launch:
         local_size=local_size,
         node_rank=node_rank,
         address=os.environ.get("MASTER_ADDR") or first_host(hosts),
-        port=_number("MASTER_PORT", _FIRST_PORT + step % _NUM_PORTS),
+        port=_number("MASTER_PORT", _FIRST_PORT + port_offset % _NUM_PORTS),
     )
 
 

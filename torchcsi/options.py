@@ -1,7 +1,8 @@
 """Records of options: frozen dataclasses that live beside the code that they set.
 
 A command's flags and a Python call's keywords fill the same records. The annotations of a record
-say which values are allowed, and `records_of` checks a caller's keywords against them.
+say which values are allowed, and `records_of` checks a caller's keywords against them. A record's
+class is called its `kind` here.
 """
 
 import dataclasses
@@ -25,20 +26,25 @@ RENAMED: dict[str, str] = {
 }
 """The present name of each option that a release knew by another. Both names keep working."""
 
-# Python may give these as objects, such as an AntennaArray. The code that reads them checks them.
+# From Python these options may also be objects that their annotation does not name, such as an
+# AntennaArray. So they are checked by the code that reads them, and not here.
 _ALSO_OBJECTS = ("array", "rank", "subbands")
 
 
 class Usual(tuple[Any, ...]):
-    """A default that adapts to the other options. The same values, when typed, are kept as is."""
+    """Marks a tuple as a default, which other options may adapt or replace.
+
+    It equals the plain tuple, so only its type tells it from the same values typed by the user,
+    which are never changed. For example, the network's default --bits is multiplied by the rank.
+    """
 
 
 class UsualInt(int):
-    """The same for a whole number."""
+    """Marks a whole number as a default; see `Usual`."""
 
 
 class UsualFloat(float):
-    """The same for a real number."""
+    """Marks a real number as a default; see `Usual`."""
 
 
 def field_names(*kinds: Any) -> list[str]:
@@ -117,7 +123,11 @@ def numbers(name: str, values: Any, kind: type = float) -> list[Any]:
 
 
 def by_name(things: Any) -> dict[str, Any]:
-    """Methods by their names. A name maps to None, and a caller's own object gets its name."""
+    """A caller's methods as a dict from each one's name to its object, or to None for a mere name.
+
+    `things` is such a dict already, or a list of names and objects, or just one of those. An object
+    in a list is named after its function or its class.
+    """
     if isinstance(things, Mapping):
         for name in things:
             require(isinstance(name, str), f"a label must be text, not {name!r}")

@@ -5,7 +5,7 @@ from torchcsi.metrics.registry import METRICS
 
 
 def notes_on_groups(scenario: Scenario, metrics: list[str], group: int) -> list[str]:
-    """A note if `metrics` serve `group` UEs together and a file has fewer, so that they repeat."""
+    """A note if one of the `metrics` serves `group` UEs at once, but the file has fewer UEs."""
     stored = scenario.source.size
     grouped = [name for name in metrics if name in METRICS and METRICS[name].grouped]
     if stored is None or stored >= group or not grouped:

@@ -9,13 +9,13 @@ class Sampling:
     """Trials"""
 
     trials: int | None = None
-    """Channels for every method. By default each method gets more while its interval is wide."""
+    """Trials for each method. By default a method gets more while its interval is wide."""
     ci_width: float | None = None
     """Add trials until each 95% interval is at most this wide, in dB or in bit/s/Hz."""
     max_trials: int = 10000
     """The number of trials at which --ci-width gives up."""
     slots: int | None = None
-    """Slots in a trial, which an estimator starts knowing nothing: 6, or all that a file has."""
+    """Slots in a trial: 6, or all that a file has. Estimators start each trial afresh."""
     warm_up: int = 0
     """Slots at the start that are not scored."""
     score_slots: Literal["auto", "all", "one"] = "auto"

@@ -26,7 +26,9 @@ from torchcsi.metrics.registry import METRICS, MetricSpec
 from torchcsi.metrics.summary import Blocking, Samples
 from torchcsi.options import require_known
 
-_LARGE_GRAM = 2**20  # L·M² from which threads do well, and memory is the greater worry
+# The estimators' Gram matrices have L·M² entries, for L taps and M ports. From this size on, one
+# process keeps several threads busy, and more processes would only take more memory.
+_LARGE_GRAM = 2**20
 _MOST_AHEAD = 10  # slots
 
 
@@ -37,8 +39,8 @@ class _Goal(NamedTuple):
     most_blocks: int
 
 
-# For the NMSE in dB; chosen, not fitted. Halving a width takes four times the trials, so only the
-# quick methods aim for the narrow one.
+# The goals for the NMSE are ±2 dB and ±0.6 dB; they were chosen, not fitted. Halving a width takes
+# four times the trials, so methods that are slow do not aim for the narrow one.
 _WIDE = _Goal(width=4.0, most_blocks=12)
 _NARROW = _Goal(width=1.2, most_blocks=5)
 
@@ -49,7 +51,7 @@ class Point(NamedTuple):
     Attributes:
         snr: in dB; None where each UE has its own SINR.
         overhead: the pilots' share of the subcarriers.
-        bits: per real value of the feedback; None if it is analog.
+        bits: with which each real value of an echoed pilot is quantised; None for an analog echo.
         speed: in km/h.
     """
 
@@ -83,7 +85,10 @@ class Method(Protocol):
 
 
 def spread_anchors(groups: Tensor, block: int, slots: int, generator: torch.Generator) -> Tensor:
-    """A slot for each trial's group [B], evenly spaced over `slots` from a random start."""
+    """The anchor slot [B] of each trial, given the number of its group of UEs in `groups` [B].
+
+    The groups' anchors are evenly spaced over the `slots`, from a random start.
+    """
     start = int(torch.randint(slots, (), generator=generator))
     num_groups = int(groups[-1]) + 1
     return (start + groups * slots // num_groups) % slots
@@ -91,15 +96,18 @@ def spread_anchors(groups: Tensor, block: int, slots: int, generator: torch.Gene
 
 @dataclass(frozen=True, kw_only=True)
 class Blocks:
-    """How trials are drawn. A block of trials shares its pilots, so intervals count blocks.
+    """How trials are drawn.
+
+    The trials of a block share their pilots, so intervals are taken over blocks, not over trials.
 
     Attributes:
-        trials: in a block.
+        trials: the number in a block.
         first: the number of blocks that every method starts with.
         by_antenna: whether each antenna of a UE is a trial; otherwise each UE is.
-        stratified: whether the trials are spread over the numbers of taps, and carry weights.
-        anchors: picks the slot on which a trial is stratified, and scored if only one is.
-        stream: keeps the draws apart from those of other commands with the same seed.
+        stratified: whether the paper's channel is drawn by importance sampling, which favours rare
+            channels with many taps. The trials then carry weights; see `stratified_sample`.
+        anchors: picks each trial's anchor slot; see `Draw`.
+        stream: numbers that are mixed into the seed, so that commands do not share their draws.
     """
 
     trials: int
@@ -124,7 +132,7 @@ class Plan(Comparison):
     Attributes:
         curves: the points of each plot. A point that is on several curves is measured once.
         metrics: their names. The first decides when the intervals are narrow enough.
-        users: the UEs that are served together.
+        users: how many UEs are served together.
         ahead: slots from an estimate to its use.
         data_subcarriers: those on which a rate is worked out.
     """
@@ -179,8 +187,13 @@ class Plan(Comparison):
 
     def methods_at(self, point: Point) -> list[Method]:
         """The methods of the curves that pass through the point."""
-        curves = {name for name, curve in self.curves.items() if point in curve}
-        return [x for x in self.methods if curves & set(x.describe().get("curves", curves))]
+        curves_here = {name for name, curve in self.curves.items() if point in curve}
+        methods = []
+        for method in self.methods:
+            its_curves = method.describe().get("curves", curves_here)  # by default it is on all
+            if curves_here.intersection(its_curves):
+                methods.append(method)
+        return methods
 
     def _method(self, name: str) -> Method | None:
         return next((method for method in self.methods if method.name == name), None)
@@ -218,7 +231,11 @@ class Plan(Comparison):
     # When to add trials.
 
     def blocks_needed(self, samples: dict[str, Samples], blocks: dict[str, int]) -> dict[str, int]:
-        """A method whose interval is too wide gets a third more blocks, up to its goal's most."""
+        """A method whose interval misses a goal gets a third more blocks, within that goal's limit.
+
+        The goal is `ci_width` if it is given. Otherwise only a sweep of the NMSE on a model has
+        goals, and only if the number of trials was left open.
+        """
         metric = self.metrics[0]
         automatic = self.sampling.trials is None and metric == "nmse" and not self.num_channels
         if self.sampling.ci_width is None and not automatic:
@@ -230,13 +247,12 @@ class Plan(Comparison):
         needed = {}
         for name, count in blocks.items():
             width = intervals[name].width
-            missed = [
-                goal.most_blocks
-                for goal in self._goals(name, intervals)
-                if width > goal.width or math.isnan(width)
-            ]
-            one_step_more = count + max(1, count // 3)
-            needed[name] = max(count, min(one_step_more, max(missed, default=0)))
+            most_blocks = count
+            for goal in self._goals(name, intervals):
+                if width > goal.width or math.isnan(width):
+                    most_blocks = max(most_blocks, goal.most_blocks)
+            a_third_more = count + max(1, count // 3)
+            needed[name] = min(a_third_more, most_blocks)
         return needed
 
     def _goals(self, name: str, intervals: dict[str, Interval]) -> list[_Goal]:
@@ -253,7 +269,7 @@ class Plan(Comparison):
     # How saved work is resumed.
 
     def identity(self) -> Record:
-        """Tells apart what the settings do not: tensors, and models that were given as objects."""
+        """Identifies channels that no setting names: a tensor, or a model given as an object."""
         store = self.scenario.store
         if isinstance(store, TensorStore):
             stored = store.response.resolve_conj().numpy().tobytes()
@@ -268,10 +284,12 @@ class Plan(Comparison):
         found = {}
         for method in self.methods:
             description = method.describe()
-            if getattr(method, "own", None) is not None:
-                found[method.name] = getattr(method, "own", None)
+            own = getattr(method, "own", None)
+            if own is not None:
+                found[method.name] = own
             elif "columns" in description and "kind" in description:
-                found[method.name] = description["kind"]  # a label may come to mean another codec
+                # One of our codecs. A resumed run may put another one behind the same label.
+                found[method.name] = description["kind"]
         return found
 
     def resuming(self, format_version: int, settings: Record) -> "Plan":
@@ -297,8 +315,9 @@ class Plan(Comparison):
     # The results.
 
     def record(self, samples: list[dict[str, Samples]]) -> Record:
-        for first_point in samples[:1]:
-            energy = first_point[self.methods[0].name].get("energy", [1])
+        if samples:
+            # Only estimators record the channels' energy.
+            energy = samples[0][self.methods[0].name].get("energy", [1])
             require(any(energy), "all the channels scored are zero; check the file and its --axes")
         metrics = describe_metrics(self.metrics, self.users)
         curves = {name: list(map(self.points.index, curve)) for name, curve in self.curves.items()}

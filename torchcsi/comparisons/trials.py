@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 
-# Streams of random draws. The methods use the other numbers.
+# Each kind of random draw has a number, which is mixed into the seed with that of the block.
+# The methods use the other numbers, through `Trials.rng`.
 CHANNELS = 0
 _ANCHORS = 4
 
@@ -29,8 +30,10 @@ class Draw(NamedTuple):
 
     Attributes:
         channels: [B UEs, T slots, R antennas, M ports, L taps or N subcarriers].
-        anchors: [trials], each one's slot if only one is scored. A group of UEs shares it.
-        favour: [trials, T], the factor by which a stratified draw favoured each slot.
+        anchors: [trials], one slot of each trial, which a group of UEs shares. A method that is
+            scored on a single slot is scored there, and a stratified draw sets its number of taps.
+        favour: [trials, T], how many times likelier a stratified draw made each slot's number of
+            taps than it is in the model. Scores are divided by it. In a plain draw it is one.
     """
 
     block: int
@@ -44,9 +47,9 @@ class Draw(NamedTuple):
         num_trials = plan.blocks.trials
         first_scored = plan.sampling.warm_up + plan.ahead
         groups = torch.arange(num_trials) // plan.users
-        anchors = first_scored + plan.blocks.anchors(
-            groups, block, plan.num_slots - first_scored, _generator(plan, block, _ANCHORS)
-        )
+        num_scored = plan.num_slots - first_scored
+        anchor_generator = _generator(plan, block, _ANCHORS)
+        anchors = first_scored + plan.blocks.anchors(groups, block, num_scored, anchor_generator)
 
         generator = _generator(plan, block, CHANNELS)
         model = plan.scenario.markov
@@ -79,7 +82,10 @@ class Trials:
         self._shared: dict[Hashable, Any] = {}
 
     def rng(self, *address: int) -> torch.Generator:
-        """A new CPU generator. Every method that asks for the same address gets the same draws."""
+        """A new CPU generator, seeded by the run's seed, the block and the numbers in `address`.
+
+        Methods that pass the same numbers therefore get the same draws.
+        """
         return _generator(self.plan, self.block, *address)
 
     def shared(self, key: Hashable, make: Callable[[], Value]) -> Value:
@@ -89,7 +95,7 @@ class Trials:
         return self._shared[key]
 
     def outcome(self, point: "Point", channel: Channels, pilots: float, **found: Any) -> Outcome:
-        """What the metrics score, for a method that spent so many `pilots` per slot.
+        """What the metrics score, for a method whose `pilots` take so many REs per slot.
 
         `found` holds the method's estimate or its reported layers, under the names of `Outcome`.
         """
@@ -109,7 +115,7 @@ class Trials:
         )
 
     def score(self, outcome: Outcome, weights: Tensor | float = 1.0) -> Samples:
-        """Each metric's values. Those of single trials are multiplied by their `weights` [B]."""
+        """Each metric's values: one per trial, times `weights` [B], or one per group of UEs."""
         num_trials = len(outcome.channel.values)
         samples = {}
         for name, spec in self.plan.metric_specs.items():

@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 import torch
 
-_DIGITS = 16
+_DIGITS = 16  # hexadecimal, from the start of a SHA-256
 _PIECE_BYTES = 2**20
-_MOST_DEPTH = 40  # of objects within objects
-# Whether two equal values of these types are one object is an accident.
+_MOST_DEPTH = 40  # objects that are nested deeper than this are not looked into
+# Python may or may not store two equal values of these types as one object. The digest must not
+# depend on that, so they count by their value each time that they come up.
 _PLAIN_VALUES = (NoneType, int, float, complex, str, bytes, tuple, frozenset)
 # Files that a user's code names count as its input if they look like weights, data or code.
 _DATA_SUFFIXES = {".pt", ".pth", ".ckpt", ".safetensors", ".onnx", ".npy", ".npz", ".mat", ".h5"}
@@ -28,7 +29,10 @@ _LOG_SUFFIXES = {".out", ".err", ".log"}
 
 
 def of_path(path: Path, skipped: Path | None = None) -> str:
-    """Of every byte of a file, or of the files below a folder and outside the folder `skipped`."""
+    """The digest of every byte of a file, or of the names and the bytes of a folder's files.
+
+    Hidden files, logs, saved work and the folder `skipped` are left out.
+    """
     digest = hashlib.sha256()
     if path.is_dir():
         for file in _files_below(path, skipped):
@@ -53,10 +57,10 @@ def _files_below(folder: Path, skipped: Path | None) -> Iterator[Path]:
 
 
 def of_object(value: object) -> str:
-    """Of a tensor, or of any object with all that it holds.
+    """The digest of a tensor, or of any object with all that it holds.
 
-    A user's function counts with its bytecode and with the variables that it reads, so a change in
-    a threshold or in a network's weights changes the digest. Installed code counts by its name.
+    For a user's function it covers the bytecode and the variables that it reads, so a change in a
+    threshold or in a network's weights changes it. For installed code it covers only the name.
     """
     walk = _Walk()
     walk.add(value, 0)
@@ -68,7 +72,7 @@ class _Walk:
 
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
-        # Objects may refer to each other, so one that comes up again counts by its number.
+        # Objects may refer to each other, so one that comes up again is written as a number.
         self._numbers: dict[int, int] = {}
         self._walked: list[object] = []  # keeps them alive, so that no id is used twice
 
@@ -148,6 +152,7 @@ class _Walk:
 
 
 def _parts_of_function(function: FunctionType) -> list[Any]:
+    """Its closure and, if it is the user's, its code, its defaults and the globals it reads."""
     parts: list[Any] = []
     for cell in function.__closure__ or ():
         try:
@@ -187,7 +192,7 @@ def _parts_of_instance(value: Any) -> list[Any]:
 
 
 def _without_unset(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """So that a keyword which a later version adds, and which nobody set, changes nothing."""
+    """The keywords that are not None or False, so that a new option keeps old digests valid."""
     return {name: x for name, x in sorted(keywords.items()) if x is not None and x is not False}
 
 

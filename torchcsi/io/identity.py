@@ -1,4 +1,7 @@
-"""What saved work must have in common with a run for that run to resume it."""
+"""A run's identity: its settings, with a digest in place of each input.
+
+Saved work is resumed only by a run with the same identity.
+"""
 
 import hashlib
 from collections.abc import Iterable, Mapping
@@ -14,9 +17,9 @@ from torchcsi.options import present_name
 def identity(
     settings: Mapping[str, Any], ignored: Iterable[str] = (), out: Path | None = None
 ) -> Record:
-    """The settings that decide a result. A file or a folder counts by its contents, not its path.
+    """The `settings` but for the `ignored` ones, with a digest in place of each file or folder.
 
-    `out` is the run's own folder, which may lie within a folder of input.
+    `out` is the run's own folder. It may lie within a folder of input, whose digest leaves it out.
     """
     found = {}
     for name, value in settings.items():
@@ -30,7 +33,7 @@ def identity(
 
 
 def identity_of_objects(objects: Mapping[str, object]) -> Record:
-    """The same for inputs that are no settings, such as tensors."""
+    """The entries of an identity for inputs that are objects, such as tensors."""
     return {name: {"contents": fingerprints.of_object(x)} for name, x in objects.items()}
 
 
@@ -67,7 +70,7 @@ def _is_input(value: Any) -> bool:
 def _same(before: Any, now: Any) -> bool:
     if _is_input(now) and _is_input(before):
         return before["contents"] == now["contents"]
-    if _is_input(now):
+    if _is_input(now):  # the saved work is of an older format, and holds what `_sampled` gives
         return "sampled" in now and before == now["sampled"]
     return before == now
 

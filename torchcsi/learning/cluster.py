@@ -31,7 +31,10 @@ class Cluster:
 
 
 def find_cluster(devices: int, num_nodes: int) -> Cluster:
-    """For --devices and --num-nodes. Their product sets the batch size, so it must be right."""
+    """The processes of a run with `devices` of them on each of `num_nodes` hosts.
+
+    The size of a step's batch depends on their number, so a launcher must have started that many.
+    """
     launch = current_launch()
     # Lightning gives its own processes most of torchrun's variables, so ask for torchrun itself.
     if launch.launcher == "srun" or TorchElasticEnvironment.detect():

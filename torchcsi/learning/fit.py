@@ -27,8 +27,10 @@ from torchcsi.learning.cluster import Cluster, find_cluster
 from torchcsi.learning.options import Schedule
 from torchcsi.locks import exclusive_use
 
-# Advice about data loaders that does not apply to batches addressed by step.
-_NOISE = ".*(does not have many workers|checkpoint that ended before|LeafSpec|sync_dist=True)"
+# Lightning's warnings that do not apply here, mostly because a batch depends only on its step.
+_IGNORED_WARNINGS = (
+    ".*(does not have many workers|checkpoint that ended before|LeafSpec|sync_dist=True)"
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Run:
         resume: a checkpoint to go on from; if None, the one in `folder`, if there is one.
         identity: what a checkpoint must agree with to be resumed.
         command: the command line that repeats the run.
-        defaults: of the settings in `identity`, for a checkpoint that is older than one of them.
+        defaults: the settings' default values, which stand in for those that a checkpoint lacks.
     """
 
     folder: Path
@@ -56,7 +58,7 @@ def fit(
     schedule: Schedule,
     run: Run,
 ) -> LightningModule | None:
-    """Start or resume training, and `save` the module with the steps done.
+    """Start or resume training, and then call `save` with the module and the number of steps done.
 
     Returns the finished module on rank 0, and None on the others. After Ctrl-C or SIGTERM it
     saves and raises.
@@ -74,7 +76,7 @@ def fit(
         # Data loaders and new layers draw from the global generator, which is the caller's.
         held.enter_context(torch.random.fork_rng(devices=[]))
         held.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", _NOISE)
+        warnings.filterwarnings("ignore", _IGNORED_WARNINGS)
 
         callbacks = [checkpoints, _SameStart(resume), _StepBar()]
         trainer = _trainer(schedule, run, cluster, device, callbacks, root)
@@ -95,7 +97,11 @@ def fit(
 def _starting_point(
     run: Run, cluster: Cluster, latest: Path, scratch: Path, held: ExitStack
 ) -> Path | None:
-    """The checkpoint to go on from, if there is one. Rank 0 also locks the folder, in `held`."""
+    """The checkpoint to go on from, if there is one.
+
+    Rank 0 also locks the run's folder, until `held` closes. Under a launcher it sends its
+    checkpoint to all processes, and each keeps a copy in its `scratch` folder.
+    """
 
     def own_checkpoint() -> Path | None:
         if cluster.is_first:
@@ -110,7 +116,7 @@ def _starting_point(
             note(f"resuming the run in {path} after step {steps}")
         return path
 
-    if not cluster.is_running:
+    if not cluster.is_running:  # Lightning starts the others later, and each reads its own
         return own_checkpoint()
 
     def contents() -> bytes | None:
@@ -163,10 +169,10 @@ def _trainer(
         strategy="ddp" if schedule.devices * schedule.num_nodes > 1 else "auto",
         precision=schedule.precision,
         max_steps=schedule.steps,
-        max_epochs=-1,
+        max_epochs=-1,  # no limit
         val_check_interval=min(schedule.validate_every, schedule.steps),
         check_val_every_n_epoch=None,
-        num_sanity_val_steps=-1,
+        num_sanity_val_steps=-1,  # a whole validation before the first step
         use_distributed_sampler=False,
         logger=TensorBoardLogger(run.folder, name="", version="", default_hp_metric=False),
         callbacks=callbacks,

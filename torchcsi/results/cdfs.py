@@ -1,5 +1,6 @@
 """Empirical distribution functions (CDFs) of the UEs' results, as 3GPP's studies show them."""
 
+import math
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
@@ -28,11 +29,13 @@ def draw_cdfs(record: Record, folder: Path) -> None:
     if not record.get("cdfs"):
         return
     panels = _panels(record)
-    columns = min(len(panels), 2 if len(panels) == 4 else _MOST_COLUMNS)
-    rows = -(-len(panels) // columns)
+    num_columns = min(len(panels), _MOST_COLUMNS)
+    if len(panels) == 4:
+        num_columns = 2  # a square, in place of three and one
+    num_rows = math.ceil(len(panels) / num_columns)
     for key, axis_label in record["cdfs"].items():
-        size = (max(7, 4.8 * columns), 0.5 + 3.8 * rows)
-        figure, all_axes = new_figure(record["description"], rows, columns, size)
+        size = (max(7, 4.8 * num_columns), 0.5 + 3.8 * num_rows)
+        figure, all_axes = new_figure(record["description"], num_rows, num_columns, size)
         for axes, panel in zip(all_axes, panels, strict=False):
             _draw_panel(axes, record, panel, key)
             axes.set(xlabel=literal(axis_label), ylabel="CDF", ylim=(0, 1.01))
@@ -70,7 +73,7 @@ def _draw_panel(axes: Axes, record: Record, panel: _Panel, key: str) -> None:
 
 
 def _panels(record: Record) -> list[_Panel]:
-    """One for each point and for each budget that several codecs share.
+    """A panel for each point or, where codecs are compared at several budgets, for each budget.
 
     The other methods, such as Type I and the unquantised bound, are in all of a point's panels.
     """
@@ -80,15 +83,29 @@ def _panels(record: Record) -> list[_Panel]:
         rows = [row for row in rows_at(record, point) if shown_on(record, row, "bits")]
         conditions = point.get("label") or held_fixed(rows[0], "bits")
 
-        pairs = {(row["codec"], row["budget"]) for row in rows}
-        budgets_per_codec = Counter(codec for codec, _ in pairs)
-        varied = {codec for codec, count in budgets_per_codec.items() if count > 1}
-        codecs_per_budget = Counter(budget for codec, budget in pairs if codec in varied)
-        budgets = sorted(budget for budget, count in codecs_per_budget.items() if count > 1)
+        swept = _codecs_with_several_budgets(rows)
+        budgets = _shared_budgets([row for row in rows if row["codec"] in swept])
         if not budgets:
             panels.append(_Panel(conditions, point, rows))
         for budget in budgets:
-            elsewhere = set(budgets) - {budget}
-            shown = [x for x in rows if x["codec"] not in varied or x["budget"] not in elsewhere]
+            of_other_panels = set(budgets) - {budget}
+            shown = [
+                row
+                for row in rows
+                if row["codec"] not in swept or row["budget"] not in of_other_panels
+            ]
             panels.append(_Panel(f"Up to {budget} bits; {conditions}", point, shown))
     return panels
+
+
+def _codecs_with_several_budgets(rows: list[Record]) -> set[str]:
+    pairs = {(row["codec"], row["budget"]) for row in rows}
+    budgets_per_codec = Counter(codec for codec, _ in pairs)
+    return {codec for codec, count in budgets_per_codec.items() if count > 1}
+
+
+def _shared_budgets(rows: list[Record]) -> list[int]:
+    """The budgets at which at least two codecs ran, in rising order."""
+    pairs = {(row["codec"], row["budget"]) for row in rows}
+    codecs_per_budget = Counter(budget for _, budget in pairs)
+    return sorted(budget for budget, count in codecs_per_budget.items() if count > 1)

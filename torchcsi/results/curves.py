@@ -1,4 +1,8 @@
-"""The rows of one curve, sorted into the lines and the panels of its tables and figures."""
+"""The rows of one curve, sorted into the lines and the panels of its tables and figures.
+
+A curve is named after what varies along it: "snr", "overhead", "bits", "speed" or "period". Each
+method is a line, and the lines that share their other conditions form a panel.
+"""
 
 from torchcsi.io.formats.records import Record
 from torchcsi.metrics.summary import smallest_overhead
@@ -9,7 +13,7 @@ Lines = dict[str, list[Record]]
 
 
 def is_of_reports(row: Record) -> bool:
-    """Whether the row's method sends CSI reports, or else is an estimator on echoed pilots."""
+    """True if the row's method sends CSI reports, and false for an estimator on echoed pilots."""
     return row["codec"] is not None
 
 
@@ -29,7 +33,7 @@ def shown_on(record: Record, row: Record, curve: str) -> bool:
 
 
 def line_name(record: Record, row: Record, curve: str) -> str:
-    """Tells a line from the others by all that does not vary along the `curve`."""
+    """The name of the row's line. It has a codec's budget and period, unless they vary along it."""
     if not is_of_reports(row):
         return row["method"]
     name = row["label"]
@@ -61,16 +65,16 @@ def held_fixed(row: Record, curve: str) -> str:
 def smallest_overheads(record: Record) -> dict[str, str]:
     """For each method, the overhead at which it meets the target. Empty without a target."""
     settings = record["settings"]
-    of_rate = "target_rate" in settings
-    target = settings.get("target_rate" if of_rate else "target_nmse")
+    is_rate = "target_rate" in settings
+    target = settings.get("target_rate" if is_rate else "target_nmse")
     if target is None or "overhead" not in record["curves"]:
         return {}
-    name = "sum_rate" if of_rate else "nmse_db"
-    sign = -1 if of_rate else 1  # `smallest_overhead` looks for a curve that falls
+    name = "sum_rate" if is_rate else "nmse_db"
+    sign = -1 if is_rate else 1  # `smallest_overhead` looks for a curve that falls
     (lines,) = panels(record, "overhead").values()
     found = {}
     for method, rows in lines.items():
-        if rows[0]["overhead_spent"] is not None:
+        if rows[0]["overhead_spent"] is not None:  # the bound of a known channel has no pilots
             curve = [(overhead_used(row), sign * row[name]) for row in rows]
             found[method] = smallest_overhead(curve, sign * target)
     return found

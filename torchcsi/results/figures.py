@@ -29,6 +29,9 @@ _X_LABELS = {
     "speed": "Speed (km/h)",
     "period": "Report period (ms)",
 }
+# The key under which a row has its place on a curve, where it is not the curve's name.
+_X_COLUMNS = {"snr": "snr_db", "period": "period_ms"}
+# These figures keep the names under which they were released.
 _RELEASED_FILE_NAMES = {"feedback_bits_net_rate": "feedback_rate", "comparison_snr": "comparison"}
 
 
@@ -106,22 +109,23 @@ def draw_lines(
 
 
 def _position(row: Record, curve: str) -> float | None:
-    """Where the row lies on the curve's horizontal axis."""
+    """Where the row lies on the curve's horizontal axis; None for a bound that sends no bits."""
     if curve == "overhead":
         return 100 * overhead_used(row)
     if curve == "bits":
         return row["kbit_per_s"] or row["feedback_bits"] or None
-    return row[{"snr": "snr_db", "period": "period_ms"}.get(curve, curve)]
+    return row[_X_COLUMNS.get(curve, curve)]
 
 
 def _style_of_line(record: Record, lines: Lines, name: str) -> dict[str, Any]:
     rows = lines[name]
-    style = style_of(record, rows[-1]["method"])  # a report goes stale only at the longer periods
-    twins = [other for other in lines if lines[other][0]["label"] == rows[0]["label"]]
-    if is_of_reports(rows[0]) and len(twins) > 1:
+    # The last row has the longest period, so it shows whether the line's reports ever go stale.
+    style = style_of(record, rows[-1]["method"])
+    same_label = [other for other in lines if lines[other][0]["label"] == rows[0]["label"]]
+    if is_of_reports(rows[0]) and len(same_label) > 1:
         # Lines that differ only in their budget or their period need marks of their own.
-        number = twins.index(name)
-        style["alpha"] = 1 - 0.6 * number / len(twins)
+        number = same_label.index(name)
+        style["alpha"] = 1 - 0.6 * number / len(same_label)
         style["marker"] = MARKERS[number % len(MARKERS)]
     return style
 
@@ -143,7 +147,8 @@ def _draw_snapshot(record: Record, folder: Path) -> None:
     """The paper's picture of two consecutive impulse responses and of their difference."""
     snapshot = record["snapshot"]
     figure, all_axes = new_figure(f"{record['description']}: first antenna", 3, 1, (8, 5.5))
-    top = 1.1 * max(max(taps) for taps in snapshot.values()) or 1
+    largest = max(max(taps) for taps in snapshot.values())
+    top = 1.1 * largest if largest else 1
     for axes, (name, taps) in zip(all_axes, snapshot.items(), strict=True):
         axes.stem(taps, basefmt=" ", markerfmt=".")
         axes.set(ylabel="Magnitude", ylim=(-0.04 * top, top))
@@ -157,4 +162,4 @@ EXTRA_FIGURES: dict[str, Callable[[Record, Path], None]] = {
     "cdfs": draw_cdfs,
     "map": draw_map,
 }
-"""For a key of the record, what draws it into a folder."""
+"""If the record has one of these keys, its function draws a further figure."""

@@ -44,7 +44,7 @@ class Results:
     ) -> Axes:
         """Draw a line for each method with its 95% intervals, on `axes` or on a new figure.
 
-        `curve` is "overhead", "snr", "bits", "speed" or "period"; by default that of most points.
+        `curve` is "overhead", "snr", "bits", "speed" or "period"; by default the longest curve.
         `metric` is one of those measured; by default the first.
         """
         curves = self.record["curves"]

@@ -34,7 +34,8 @@ COLUMNS = (
 ENDS = ("", "_low", "_high")
 """A metric has three columns: its value and the ends of its 95% interval."""
 
-# The names that each command's releases had for some columns. Rows carry them too.
+# For each command, the names under which some columns were released, and their present names.
+# Rows carry both, so that programs which read them keep working.
 _RELEASED_NAMES = {
     "nmse": {"bits": "quantiser_bits"},
     "rate": {"bits": "quantiser_bits", "rate": "sum_rate"},
@@ -59,7 +60,7 @@ def interval(row: Record, name: str) -> Interval | None:
 
 
 def overhead_used(row: Record) -> float:
-    """Only the adaptive scheme chooses its own overhead."""
+    """The overhead that was asked for or, for the adaptive scheme, the one that it chose."""
     return row["overhead_spent" if row["scheme"] == "adaptive" else "overhead"]
 
 
@@ -83,14 +84,14 @@ def _row(record: Record, point: Record, name: str) -> Record:
     row |= method.get("columns", {}) | point.get("columns", {})
     row["kind"] = method.get("kind") or row["codec"] or name.rsplit("@", 1)[0]
 
-    if "summary" in point:
+    if "summary" in point:  # the network works out its own intervals
         measured = point["summary"][name]
-    elif "columns" in method:
+    elif "columns" in method:  # a method that sends CSI reports
         measured = _cost_of_reports(record, point, name) | _scores(record, point, name)
-    else:
+    else:  # an estimator on echoed pilots
         measured = _cost_of_pilots(record, point, name) | _scores(record, point, name)
     for key, value in measured.items():
-        if isinstance(value, list | tuple):
+        if isinstance(value, list | tuple):  # a value with the ends of its interval
             row |= {key + end: number for end, number in zip(ENDS, value, strict=True)}
         else:
             row[key] = value
@@ -131,7 +132,7 @@ def _cost_of_pilots(record: Record, point: Record, name: str) -> Record:
         cost["expected_db"] = _expected_db(samples)
     if point["bits"]:
         num_pilots = round(overhead_used(cost) * record["num_subcarriers"])
-        cost["feedback_bits"] = 2 * point["bits"] * num_pilots
+        cost["feedback_bits"] = 2 * point["bits"] * num_pilots  # real and imaginary parts
     return cost
 
 

@@ -5,6 +5,7 @@ from typing import Any
 from torchcsi.io.formats.records import Record
 from torchcsi.results.plots import COLOURS, MARKERS
 
+# A codec counts as "stale" if its reports are used late without prediction, and else as "joint".
 _LINE_OF_SCHEME = {"joint": "-", "conventional": ":", "stale": ":", "differential": "--"}
 _GREY_OF_BOUND = {
     "oracle-ls": "0.75",
@@ -14,8 +15,8 @@ _GREY_OF_BOUND = {
     "oracle-kalman": "k",
     "oracle-paths": "k",
 }
-# These keep their colours from one comparison to the next.
-_FAMILIAR = ("s-cosamp", "tracker", "cosamp", "j-omp", "kalman")
+# These estimators keep their colours from one comparison to the next.
+_WITH_FIXED_COLOURS = ("s-cosamp", "tracker", "cosamp", "j-omp", "kalman")
 
 
 def style_of(record: Record, method: str) -> dict[str, Any]:
@@ -46,8 +47,9 @@ def _family(record: Record, method: str) -> str:
 
 
 def _colour_numbers(record: Record) -> dict[str, int]:
+    """Each estimator's or codec's colour: its fixed one, or else the first that is still free."""
     families = dict.fromkeys(_family(record, method) for method in record["methods"])
-    numbers = {name: number for number, name in enumerate(_FAMILIAR) if name in families}
+    numbers = {name: number for number, name in enumerate(_WITH_FIXED_COLOURS) if name in families}
     for family in families:
         if family not in numbers and family not in _GREY_OF_BOUND:
             free = set(range(len(numbers) + 1)) - set(numbers.values())

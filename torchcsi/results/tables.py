@@ -80,6 +80,7 @@ def _latex_number(text: str) -> str:
 
 def _latex_heading(text: str) -> str:
     """A long heading is broken into lines, so that the table fits a page."""
+    # A line has whole words of up to 12 characters in all, or else one longer word.
     lines = re.findall(r"\S.{0,11}(?=\s|$)|\S+", _printable(text))
     if len(lines) < 2:
         return _latex(text)

@@ -35,7 +35,10 @@ def has_reports(rows: list[Record]) -> bool:
 
 
 def table_of_reports(record: Record) -> Table:
-    """A line for each row, since codecs do not share their budgets as estimators do their SNRs."""
+    """The table of a comparison of codecs, with a line for each codec, payload and point.
+
+    Payloads differ between codecs, so they cannot head the columns as the SNRs of a sweep do.
+    """
     rows = []
     labels = []
     for point in record["points"]:
@@ -46,7 +49,8 @@ def table_of_reports(record: Record) -> Table:
     columns = {"feedback": labels}
     for name, heading in (_CONDITIONS | _COSTS).items():
         values = {row[name] for row in rows} - {None}
-        if len(values) > (1 if name in _COSTS else 0) and name not in record["metrics"]:
+        fewest_values = 2 if name in _COSTS else 1
+        if len(values) >= fewest_values and name not in record["metrics"]:
             columns[heading] = [_condition(row, name) for row in rows]
     for name, metric in record["metrics"].items():
         columns[metric["label"]] = [_cell(row, name, metric["digits"]) for row in rows]
@@ -149,6 +153,7 @@ def _intervals_still_wide(record: Record, rows: list[Record]) -> list[str]:
 
 
 def _coverage(record: Record, rows: list[Record]) -> str:
+    """A sentence on which random draws the intervals account for."""
     num_channels = record["num_channels"]
     drawn = ["noise"]
     if num_channels != 1:

@@ -52,11 +52,16 @@ class Comparison(ABC):
         return point, method
 
     def start_task(self, drawn: Any) -> Any:
-        """What `measure` gets as `drawn` during one task; a place for work that methods share."""
+        """Wrap a draw for one task. `measure` gets the wrapper, where methods can share work."""
         return drawn
 
     def blocks_needed(self, samples: dict[str, Samples], blocks: dict[str, int]) -> dict[str, int]:
-        """Each method's number of blocks at a point, given the `samples` of its `blocks` so far."""
+        """How many blocks each method should have at a point; the run ends when none grows.
+
+        Args:
+            samples: each method's samples at the point so far.
+            blocks: the number of blocks from which each method has them.
+        """
         return blocks
 
     def suitable_processes(self) -> int:
@@ -72,11 +77,18 @@ class Comparison(ABC):
         return {}
 
     def resuming(self, format_version: int, settings: Record) -> "Comparison":
-        """The comparison that continues a run which was started in that format, with `settings`."""
+        """The comparison to run when saved work is resumed.
+
+        An older release may have drawn its blocks differently, and the rest must be drawn alike.
+        `format_version` and `settings` are those with which the saved work began.
+        """
         return self
 
     def saved_samples(
         self, point: int, samples: dict[str, Samples], format_version: int
     ) -> dict[str, Samples]:
-        """Those of a saved block's samples that today's code would repeat. The rest are redone."""
+        """A saved block's samples, less the methods whose results have changed since its format.
+
+        The methods that are left out run again.
+        """
         return samples

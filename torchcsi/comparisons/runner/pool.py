@@ -24,7 +24,7 @@ from torchcsi.checks import InputError
 def local_pool(
     make_runner: Callable[[], Callable[[Any], Any]], processes: int
 ) -> Iterator[Callable[[list[Any]], Iterator[Any]]]:
-    """Gives a function from tasks to their results, in the order in which they finish.
+    """Gives a function that does a list of tasks, and yields each result when it is ready.
 
     Each process calls `make_runner` once, and then calls that runner on each of its tasks.
     The processes end when the `with` statement does, or when this process is killed.
@@ -40,10 +40,16 @@ def local_pool(
     # Nothing is sent through this pipe. The processes only wait for our end of it to close.
     their_end, our_end = context.Pipe(duplex=False)
     threads = max(1, torch.get_num_threads() // processes)
-    pool = ProcessPoolExecutor(processes, context, _start_process, (pickled, threads, their_end))
+    pool = ProcessPoolExecutor(
+        max_workers=processes,
+        mp_context=context,
+        initializer=_start_process,
+        initargs=(pickled, threads, their_end),
+    )
 
     def compute(tasks: list[Any]) -> Iterator[Any]:
-        with _ignoring_interrupts():  # the first tasks start the processes, which inherit this
+        # The first tasks start the processes, which then ignore Ctrl-C for good.
+        with _ignoring_interrupts():
             futures = [pool.submit(_do_task, task) for task in tasks[:processes]]
         futures += [pool.submit(_do_task, task) for task in tasks[processes:]]
         return (future.result() for future in as_completed(futures))

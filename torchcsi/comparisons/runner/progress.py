@@ -1,9 +1,11 @@
 """The saved work of an unfinished comparison.
 
 The folder COMMAND.partial holds these JSON files:
-    settings.json: the run's identity, a random `run` number, and the format that it began in.
-    block-POINT-BLOCK.json: each method's samples, the `run` that they belong to, and a digest of
-        the `code` of each method that a user supplied.
+    settings.json: the run's identity ("settings"), a random number that stands for this "run",
+        and the format and the settings with which it "began".
+    block-POINT-BLOCK.json: the numbers of the point and the block ("unit"), each method's
+        "samples", the "run" that they belong to, and a digest of the "code" of each method that a
+        user supplied.
 """
 
 import shutil
@@ -19,7 +21,7 @@ from torchcsi.io.formats.records import FORMAT_VERSION, Record, read_json, write
 from torchcsi.io.identity import require_same
 from torchcsi.metrics.summary import Samples
 
-_FIRST_FORMAT_WITH_RUNS = 4
+_FIRST_FORMAT_WITH_RUNS = 4  # earlier blocks do not say which run they belong to
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Progress:
         if not paths or not self._header_path.exists():
             return self.start()
         header = self._read(self._header_path, "settings")
-        began = header.get("began", header)
+        began = header.get("began", header)  # an older header is as the run began
         saved_identity = header["settings"]
         if header["format_version"] == 1 and self._identity["trials"] is None:
             saved_identity = saved_identity | {"trials": None}  # format 1 wrote out the default
@@ -113,8 +115,15 @@ class Progress:
         return block.get("run") == self._run
 
     def _usable_samples(self, block: Record, comparison: Comparison) -> dict[str, Samples]:
-        """Those that today's code, ours and the user's, would repeat. A curve must not mix."""
+        """The samples of the methods whose code, ours or the user's, has not changed since.
+
+        The others run again, so that no curve mixes two versions of a method.
+        """
         point = block["unit"][0]
         samples = comparison.saved_samples(point, block["samples"], block["format_version"])
-        code = block.get("code", self._code)  # older formats did not record it
-        return {name: x for name, x in samples.items() if code.get(name) == self._code.get(name)}
+        saved_code = block.get("code", self._code)  # older formats did not record it
+        return {
+            method: values
+            for method, values in samples.items()
+            if saved_code.get(method) == self._code.get(method)
+        }

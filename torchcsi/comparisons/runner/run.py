@@ -23,6 +23,7 @@ class Task(NamedTuple):
 
     @property
     def size(self) -> int:
+        """How many pairs of a method and a point it has."""
         return sum(len(points) for points in self.points.values())
 
 
@@ -64,33 +65,48 @@ def run_plan(
     finished: Finished | None = None,
     save: Callable[[Finished], None] | None = None,
 ) -> list[dict[str, Samples]]:
-    """Each point's samples by method. Work in `finished` is not done again; new work is saved."""
+    """Run the comparison, and return each point's samples by method.
+
+    It works in rounds. Each round does the blocks of trials that are missing, and then asks the
+    comparison whether any method needs more.
+
+    Args:
+        processes: how many to start on this host, if the job has no other `workers`.
+        finished: saved work, which is not done again.
+        save: is called after each task, with all the samples of the blocks that it added to.
+    """
     finished = dict(finished or {})
-    blocks = comparison.first_blocks()
-    processes = min(processes, len(_missing_tasks(comparison, blocks, finished)))
-    # With None, tqdm shows the bar only on a terminal.
+    block_counts = comparison.first_blocks()
+    processes = min(processes, len(_missing_tasks(comparison, block_counts, finished)))
+    # Only rank 0 has a progress bar. With None, tqdm shows it only on a terminal.
     bar = tqdm(unit="task", total=0, delay=2, disable=True if workers.rank > 0 else None)
-    with bar, _computer(comparison, workers, processes) as compute:
+    with bar, _sharing_tasks(comparison, workers, processes) as compute:
         while True:
-            tasks = _missing_tasks(comparison, blocks, finished)
+            tasks = _missing_tasks(comparison, block_counts, finished)
             bar.total = bar.n + len(tasks)
             for done in compute(tasks):
-                for unit, by_method in done.items():
-                    finished[unit] = finished.get(unit, {}) | by_method
+                for point_and_block, by_method in done.items():
+                    finished[point_and_block] = finished.get(point_and_block, {}) | by_method
                 if save is not None:
-                    save({unit: finished[unit] for unit in done})
+                    save({point_and_block: finished[point_and_block] for point_and_block in done})
                 bar.update()
-            samples = [_joined(finished, point, counts) for point, counts in enumerate(blocks)]
-            needed = list(map(comparison.blocks_needed, samples, blocks))
-            if needed == blocks:
+            samples = [
+                _joined(finished, point, counts) for point, counts in enumerate(block_counts)
+            ]
+            needed = list(map(comparison.blocks_needed, samples, block_counts))
+            if needed == block_counts:
                 return samples
-            blocks = needed
+            block_counts = needed
 
 
-def _computer(
+def _sharing_tasks(
     comparison: Comparison, workers: Workers, processes: int
 ) -> AbstractContextManager[Compute]:
-    """Local processes if this is the job's only worker, and otherwise the workers in turn."""
+    """A function that does tasks.
+
+    A job's only worker may share them among a pool of local processes. Several workers each take
+    one task, exchange their samples, and go on to the next ones.
+    """
     if workers.size == 1 and processes > 1 and workers.device.type == "cpu":
         return local_pool(partial(TaskRunner, comparison, workers.device), processes)
     runner = TaskRunner(comparison, workers.device)
@@ -107,11 +123,14 @@ def _computer(
 
 
 def _missing_tasks(
-    comparison: Comparison, blocks: list[dict[str, int]], finished: Finished
+    comparison: Comparison, block_counts: list[dict[str, int]], finished: Finished
 ) -> list[Task]:
-    """Block by block, so that each is drawn once. Within a block the largest task comes first."""
+    """The tasks that are left before each method has its `block_counts` at each point.
+
+    They are sorted by block, so that a process draws each block once, and then by falling size.
+    """
     tasks: dict[Hashable, Task] = {}
-    for point, counts in enumerate(blocks):
+    for point, counts in enumerate(block_counts):
         for method, count in counts.items():
             for block in range(count):
                 if method in finished.get((point, block), {}):

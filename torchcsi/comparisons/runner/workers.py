@@ -93,7 +93,7 @@ def _join_process_group(launch: Launch) -> None:
         f"WORLD_SIZE is {launch.size}, but MASTER_ADDR or MASTER_PORT is not set; "
         "start the job with torchrun or srun, or unset WORLD_SIZE",
     )
-    # torchrun keeps its store when it restarts the processes, so each attempt has its own keys.
+    # torchrun keeps the `_store` when it restarts the processes, so each attempt has its own keys.
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     try:
         store = dist.PrefixStore(f"torchcsi/{attempt}/{next(_meetings)}", _store(launch))
@@ -110,7 +110,7 @@ def _join_process_group(launch: Launch) -> None:
 
 @cache
 def _store(launch: Launch) -> dist.Store:
-    """The table through which the processes find each other. It lasts as long as they do."""
+    """The key-value store through which the processes find each other, kept until they end."""
     if launch.launcher == "torchrun":
         store, _, _ = next(dist.rendezvous("env://", timeout=_MEETING_TIMEOUT))
         return store
