@@ -144,3 +144,44 @@ def test_the_benchmark_scores_what_it_scores_on_the_cpu(run, tmp_path, monkeypat
         found = scores(tmp_path / "device")
     assert tally.calls > 100
     assert found == pytest.approx(expected, abs=0.1)
+
+
+def test_every_scheme_gives_the_cpus_scores(monkeypatch):
+    response = plane_waves(4, 2, 4, 48, delays=(0.5, 2.2))
+    codecs = ["etype2", "predictive", *(name for name in SCHEMES if name != "echo")]
+    options = {"array": "1x2x2", "subbands": 4, "bits": [62], "trials": 4, "ahead": 0}
+    options |= {"uplink": response, "loss": 0.2, "timing_jitter": 10, "echo_overheads": [0.2]}
+
+    def scores():
+        on_csi_rs = tc.compare_codecs(response, codecs, **options).rows()
+        few = {key: options[key] for key in ("array", "subbands", "trials", "ahead")}
+        few |= {"rank": 1, "bits": [62], "user_channel": "compressive", "pilot_count": 12}
+        on_few_pilots = tc.compare_codecs(response, ["type1"], **few).rows()
+        return [row["sgcs"] for row in (*on_csi_rs, *on_few_pilots)]
+
+    expected = scores()
+    give_the_device(monkeypatch, workers)
+    with second_device() as tally:
+        found = scores()
+    assert tally.calls > 1000
+    assert found == pytest.approx(expected, abs=0.02)
+
+
+def test_a_codec_learns_what_it_learns_on_the_cpu(run, tmp_path, on_the_device):
+    tc.CsiDataset.write(tmp_path / "d", plane_waves(16, 1, 4, 36), array="1x2x2", subbands=3)
+    (tmp_path / "mine.py").write_text(
+        "import torchcsi as tc\n"
+        "from torch import nn\n"
+        "class Dense(tc.Autoencoder):\n"
+        "    def __init__(self, *sizes):\n"
+        "        ue = nn.Sequential(nn.Flatten(), nn.Linear(24, 16, bias=False))\n"
+        "        super().__init__(*sizes, ue, nn.Linear(16, 24))\n"
+    )
+    model = f"{tmp_path}/mine.py:Dense"
+    flags = ("codec", "--model", model, "--dataset", tmp_path / "d", "--bits", 32, "--steps", 2)
+    run(*flags, "--out", tmp_path / "cpu")
+    with on_the_device() as tally:
+        run(*flags, "--out", tmp_path / "device")
+    assert tally.calls > 100
+    found, expected = (np.load(tmp_path / x / "weights.npz") for x in ("device", "cpu"))
+    close(found["gnb_network.weight"], expected["gnb_network.weight"], 1e-3)
