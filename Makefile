@@ -6,6 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint c
 
 run: .venv/.core
 	$(BIN)/python eval/nmse.py
+	@echo "docs/paper.md says which of the paper's claims these curves bear out."
 
 # Two workers of one thread each: the tests' problems are too small to share among threads.
 test: .venv/.dev

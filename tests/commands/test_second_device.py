@@ -11,6 +11,7 @@ import torchcsi as tc
 from torchcsi.channels.source import MarkovSource
 from torchcsi.comparisons.estimators import method
 from torchcsi.comparisons.runner import workers
+from torchcsi.link.registry import SCHEMES
 from torchcsi.results import results
 
 SIZES = ("--num-subcarriers", 32, "--num-antennas", 2, "--num-taps", 4, "--activity", 0.4)
@@ -147,7 +148,7 @@ def test_the_benchmark_scores_what_it_scores_on_the_cpu(run, tmp_path, monkeypat
 
 
 def test_every_scheme_gives_the_cpus_scores(monkeypatch):
-    response = plane_waves(4, 2, 4, 48, delays=(0.5, 2.2))
+    response = plane_waves(4, 2, 4, 96, delays=(0.5, 2.2))
     codecs = ["etype2", "predictive", *(name for name in SCHEMES if name != "echo")]
     options = {"array": "1x2x2", "subbands": 4, "bits": [62], "trials": 4, "ahead": 0}
     options |= {"uplink": response, "loss": 0.2, "timing_jitter": 10, "echo_overheads": [0.2]}

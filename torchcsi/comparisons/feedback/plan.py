@@ -111,6 +111,8 @@ def run_feedback(
         settings |= vars(record)
     settings["uplink"] = Path(str(uplink)) if uplink is not None and names_a_file(uplink) else None
     settings["subbands"] = count_subbands(subbands)
+    if scenario.has_own_speeds and plan.points[0].speed is None:
+        settings["speeds"] = None
     inputs = {"channels": channel, "uplink": uplink}
     return compare(plan, settings, defaults=_DEFAULTS, inputs=inputs, **running)
 
@@ -157,6 +159,8 @@ def _plan(
     description = f"{scenario.name}, {scenario.array}, {count_subbands(subbands)} subbands"
     if options.rank is not None:
         description += f", rank {options.rank}"
+    if scenario.report_delay is not None:
+        description += f", every report {1e3 * scenario.report_delay:g} ms late"
     if (cell_pilots := methods[0].cell_pilots) is not None:
         description += f", {cell_pilots.count} {cell_pilots.kind} pilots"
     values_per_prb = scenario.values_a_block
