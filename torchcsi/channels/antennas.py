@@ -52,6 +52,7 @@ class LocalRays:
         across = slant.cos() * y + slant.sin() * z
         up = slant.cos() * z - slant.sin() * y
 
+        # ψ is the angle of cosine + j·sine (equation 7.1-15).
         lean = downtilt.sin() * slant.cos()
         cosine = (slant.sin() * sin_azimuth - lean * cos_azimuth) * cos_zenith
         cosine = cosine + downtilt.cos() * slant.cos() * sin_zenith

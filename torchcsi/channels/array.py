@@ -10,13 +10,13 @@ from torchcsi.checks import MAX_ANTENNAS, InputError, require, require_range
 @checks_arguments
 @dataclass(frozen=True)
 class AntennaArray:
-    """A panel whose port is polarisation·R·C + column·R + row, as in Sionna and 3GPP.
+    """A panel of ports, numbered as in Sionna and 3GPP: polarisation·R·C + column·R + row.
 
     Wherever an array is asked for, text such as "2x8x2" serves too.
 
     Attributes:
-        rows: R.
-        columns: C.
+        rows: their number, R.
+        columns: their number, C.
         polarisations: 1 or 2.
         row_spacing: from one row to the next, in wavelengths. Only channel models use it.
         column_spacing: the same for columns.

@@ -10,8 +10,9 @@ from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, require_memory, require_range
 from torchcsi.tensors import complex_normal, uniform
 
-# Standard deviations by which half of the stratified draws are denser. More finds rarer failures
-# and leaves fewer typical channels; at 2.2 they centre on where J-OMP fails at 40% overhead.
+# Half of the stratified draws have more active taps than usual, by so many standard deviations.
+# A larger value finds rarer failures, and leaves fewer typical channels. At 2.2 those draws centre
+# on the number of taps at which J-OMP fails with 40% overhead.
 _TILT = 2.2
 
 
@@ -93,10 +94,15 @@ def stratified_sample(
 ) -> tuple[Tensor, Tensor]:
     """Taps [B, T, M, L] that cover every number of active taps, and how each slot is favoured.
 
-    Rare dense channels carry most of an estimator's error. The numbers of taps in the slots
-    `anchors` [B] are spread evenly over a distribution that favours them, by the returned factors
-    [B, T]. A sum is unbiased once each trial is divided by its anchor's factor or, if anchors are
-    drawn evenly from some slots, by the mean over those (Veach and Guibas, SIGGRAPH 1995).
+    This is stratified importance sampling. Rare channels with many taps carry most of an
+    estimator's error. The model's number of active taps K has a binomial distribution p(K). Here
+    it is drawn from q(K), an equal mixture of p and of a binomial with a higher activity. Each of
+    the B trials takes one of B equal slices of q, for its slot in `anchors` [B]. From that slot the
+    support's Markov chain runs both forwards and backwards.
+
+    The second result is q(K)/p(K) for every slot, [B, T]. A sum is unbiased once each trial is
+    divided by its anchor's factor or, if anchors are drawn evenly from some slots, by the mean
+    over those (Veach and Guibas, SIGGRAPH 1995).
     """
     from scipy.special import bdtr
 

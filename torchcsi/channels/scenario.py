@@ -31,11 +31,11 @@ class Scenario:
 
     Attributes:
         name: of the model or the file.
-        symbols_a_slot: OFDM symbols, against which a net rate counts the pilots.
+        symbols_a_slot: the OFDM symbols per slot, against which a net rate counts the pilots.
         nulls: [N], true where a subcarrier carries nothing; None if all are in use.
         notes: how a file was read, where that was not spelled out.
-        spacing: the subcarriers that each of the N values stands for.
-        holds_directions: whether each value is a subband's direction, and no channel.
+        spacing: how many subcarriers each of the N values stands for: 12 if there is one per PRB.
+        holds_directions: whether each value is a subband's direction in place of a channel.
         report_delay: the seconds from a CSI-RS to the use of its report, if the channels come
             from a network that prescribes it. Their draws then have `later`.
     """
@@ -66,12 +66,12 @@ class Scenario:
 
     @property
     def blocks(self) -> float:
-        """The band's resource blocks."""
+        """The number of PRBs in the band."""
         return self.num_subcarriers * self.spacing / BLOCK
 
     @property
     def values_a_block(self) -> int:
-        """Of the N, in a resource block; at least one."""
+        """How many of the N values lie in one PRB; at least one."""
         return max(1, BLOCK // self.spacing)
 
     @property
@@ -134,7 +134,10 @@ class Scenario:
         return Channels(response * ~self.nulls.to(response.device), in_frequency=True)
 
     def unused(self, guard: tuple[int, int]) -> tuple[int, int]:
-        """Guard bands that leave as many subcarriers as `guard` and the nulls together."""
+        """The `guard` bands, with the lower one widened by the number of nulls between them.
+
+        This serves only to count the subcarriers that can carry pilots, not to find them.
+        """
         if self.nulls is None:
             return guard
         inside = self.nulls[guard[0] : self.num_subcarriers - guard[1]].sum()
@@ -149,7 +152,7 @@ class Scenario:
         return replace(drawn, values=drawn.by_antenna().values[:count])
 
     def training_responses(self, most: int, generator: torch.Generator) -> Tensor:
-        """Up to `most` draws [n, M, N], and no more than 512 MiB."""
+        """Up to `most` draws [n, M, N], and no more than 2**26 entries, which are 512 MiB."""
         count = max(1, min(most, 2**26 // (self.num_antennas * self.num_subcarriers)))
         return self.draw_antennas(0, count, 1, generator).response(self.num_subcarriers)[:, 0]
 

@@ -7,17 +7,21 @@ from torchcsi.channels.array import AntennaArray
 from torchcsi.tensors import abs2
 
 _STRONGEST_TAPS = 8  # of each channel; weaker ones mix many paths
-_CLEARLY = 0.03  # by how much a shape must beat a simpler one
-_SEAM = 0.6  # share of neighbours' agreement that is left across a column's or polarisation's end
+_CLEARLY = 0.03  # by how much a shape's `beam_share` must beat that of a simpler one
+# A seam is where the ports' numbers jump to the next column or polarisation. Pairs of ports across
+# it must agree with the usual phase step by less than this share of what other pairs do.
+_SEAM = 0.6
 PLANE_WAVE = 0.55  # of the energy in one beam; independent antennas reach about a quarter
 
 
 def likeliest_array(response: Tensor) -> AntennaArray | None:
     """The shape under which the strongest taps of [n, M, N] look most like plane waves, if any.
 
-    Two columns or two polarisations fit alike unless the halves differ in level, so shapes with
-    fewer free numbers win a tie. A smaller aperture always holds more of a spread cluster in one
-    beam, so the ports must also show a break wherever the shape has one.
+    Each way to arrange the M ports is scored by its `beam_share`. The two halves of the ports may
+    fit equally well as more columns or as two polarisations, so the simpler shape wins a tie.
+
+    A smaller panel has wider beams, which always hold more of a cluster. So a shape counts only if
+    the ports' phases also show a seam wherever it starts a new column or polarisation.
     """
     taps, ports = strongest_taps(response), response.shape[1]
     best, score = None, PLANE_WAVE
@@ -51,7 +55,11 @@ def beam_share(taps: Tensor, array: AntennaArray) -> float:
 
 
 def _has_seams(taps: Tensor, step: int, run: int) -> bool:
-    """Whether the phase from a port to that `step` later, in taps [n, M], breaks every `run`."""
+    """Whether the ports of `taps` [n, M] have a seam after every `run` of them.
+
+    A plane wave has the same phase step between all neighbours, which are `step` ports apart. A
+    pair that reaches from one run into the next breaks that pattern.
+    """
     pairs = taps[:, step:] * taps[:, :-step].conj()
     across = torch.arange(pairs.shape[1], device=taps.device) % run + step >= run
     usual = pairs[:, ~across].sum(1, keepdim=True).sgn()

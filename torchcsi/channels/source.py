@@ -93,8 +93,14 @@ class Channels:
     def tap_power(self, num_taps: int, noise_var: float, num_pilots: int) -> Tensor:
         """What an oracle knows: the variance [..., L] of each tap, zero off the support.
 
-        Taps are the paper's channel, with unit variance. A response has no true support; it
-        gets the taps that lower the error of a least-squares fit to so many noisy pilots.
+        Channels that are held as taps are the paper's, whose active taps have unit variance.
+
+        A response has no true support. It gets its K strongest taps, with the K that minimises the
+        expected error of a least-squares fit of their M·K unknowns to P pilots:
+
+            error = missed + (noise_var + missed)·M·K / (P - M·K),
+
+        where `missed` is the energy outside those taps.
         """
         if not self.in_frequency:
             return (self.values != 0).any(-2).to(self.values.real.dtype)
@@ -149,7 +155,13 @@ class ChannelSource(Protocol):
 
 @dataclass(frozen=True)
 class MarkovSource:
-    """The paper's channel. A user's antennas have the same taps; `group` users, a `share`."""
+    """The paper's channel.
+
+    Attributes:
+        group: the number of consecutive users whose antennas have active taps in common.
+        share: of the taps, which are common to a group. By default a group is one user, and all
+            its antennas have the same active taps.
+    """
 
     model: MarkovChannel
     user_antennas: int = 1
@@ -207,7 +219,7 @@ class StoredSource:
 
     Attributes:
         used: the share of the subcarriers that carry anything.
-        uplink: the same users' on the uplink.
+        uplink: the same users' responses on the uplink.
     """
 
     store: Store

@@ -22,7 +22,7 @@ _PDCCH = 12 * 2
 _CSI_IM = 4 / CSI_RS_PERIOD
 _TRS = 12 / 20  # four symbols at density 3, every 20 slots
 _SSB = 240 * 4 / 20 / NUM_PRBS  # 240 subcarriers of four symbols, every 20 slots
-_DMRS_GROUP = 8  # a CDM group of type 2 on two symbols
+_DMRS_GROUP = 8  # DM-RS of type 2 on two symbols: the REs that four layers share by their codes
 _LAYERS_PER_GROUP = 4
 
 

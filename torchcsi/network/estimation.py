@@ -1,7 +1,7 @@
 """What a UE estimates for its report: the channel from pilots, and the interference from CSI-IM.
 
 The axes are B UEs, R receive antennas, M ports and S subbands. The noise and the interference on
-the pilots have the covariance root·rootᴴ, where `root` is [B, S, R, R].
+the pilots have the covariance root·rootᴴ, where `root` [B, S, R, R] is its Cholesky factor.
 """
 
 from collections.abc import Sequence
@@ -38,7 +38,8 @@ def interference_root(fading: Fading, ues: slice, slot: int) -> Tensor:
 def csi_rs_estimate(response: Tensor, root: Tensor, generator: torch.Generator) -> Tensor:
     """The LMMSE estimate of the `response` [B, R, M, PRBs] from CSI-RS at density 1.
 
-    A port's CSI-RS has the energy of one resource element at the cell's full power.
+    A port's CSI-RS has the energy of one resource element at the cell's full power. The filter is
+    given the true mean power of the noise and interference.
     """
     white = complex_normal(tuple(response.shape), generator).to(response.device)
     noisy = response + by_subband(root, white)

@@ -51,6 +51,7 @@ class Harq:
         self, num_flows: int, num_subbands: int, max_rank: int, device: torch.device
     ) -> None:
         def no_blocks() -> TransportBlocks:
+            # One row for each of the five fields that come before `sinr`.
             counts = torch.zeros(5, num_flows, dtype=torch.long, device=device)
             sinr = torch.zeros(num_flows, num_subbands, max_rank, device=device)
             return TransportBlocks(*counts, sinr=sinr)  # type: ignore[misc]

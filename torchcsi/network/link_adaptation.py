@@ -21,7 +21,8 @@ from torchcsi.network.carrier import NUM_PRBS
 
 TARGET_BLER = 0.1  # of first transmissions
 
-_TYPICAL_ELEMENTS = 120 * NUM_PRBS  # of a transport block, for the thresholds of the MCS
+# The thresholds of the MCS depend on a transport block's size. Data get 111 to 127 REs per PRB.
+_TYPICAL_ELEMENTS = 120 * NUM_PRBS
 _CQI_STEP_DB = 2.0  # about the distance between two CQIs
 
 
@@ -93,8 +94,9 @@ class LinkAdaptation:
     """Outer-loop link adaptation (OLLA), for the flows of all cells.
 
     The usual loop lowers an offset by one step after a NACK and raises it by 1/9 of a step after
-    an ACK, so that it settles at 10% BLER. That is a stochastic gradient descent on the quantile
-    loss of the expected SINR in dB. Here the same gradient also moves the leakage, which therefore
+    an ACK, so that it settles at 10% BLER. That is a stochastic gradient descent, which moves the
+    expected SINR in dB to the 10th percentile of the true one. Here the same gradient also moves
+    the leakage, in proportion to its share of the expected interference and noise. So the leakage
     needs no tuning for each codec.
 
     Both are the sum in dB of a flow's own part and a part that all flows share. The shared part

@@ -68,8 +68,8 @@ class DropSampler:
         self._num_occasions = num_slots // CSI_RS_PERIOD
         self._device = device
         self._prbs = drop.deployment.prb_frequencies()
-        # One PRB stands for each subband. It moves through the subband's four, because a precoder
-        # fits the middle ones best.
+        # One PRB stands for each subband: the first of subband 0, the second of subband 1, and so
+        # on in turn. Always taking a middle one would flatter the precoder, which fits those best.
         subband = torch.arange(NUM_SUBBANDS)
         width = SUBBANDS.subband_size
         self._data_frequencies = self._prbs[subband * width + subband % width]
@@ -102,7 +102,7 @@ class DropSampler:
         )
 
     def true_layers(self, num_layers: int) -> TrueLayers:
-        """On a few occasions, spread over the part of the recording that is repeated."""
+        """The true eigenvectors on a few occasions, spread over the recording's repeated part."""
         count = self._num_occasions
         occasions = torch.linspace(first_repeated(count), count - 1, _SGCS_OCCASIONS)
         occasions = occasions.long().unique()
@@ -130,7 +130,8 @@ class DropSampler:
             fading: what `fading()` gave.
             num_layers: V.
             period: in occasions.
-            aheads: the occasions after its own that a report describes; (0,) without prediction.
+            aheads: how many occasions ahead a report looks, for each time that it describes. It is
+                (0,) without prediction.
             generator: on the CPU, for the noise. It draws the same whatever the other arguments.
         """
         num_ues = len(fading.cells)

@@ -118,13 +118,15 @@ class Network:
         return self.counters.since(before)
 
     def _step(self) -> None:
-        # Every flow draws in every slot, so that all codecs meet the same luck.
+        # A transport block fails if its flow's `luck` is below its error rate. Every flow draws in
+        # every slot, so that all codecs meet the same luck.
         luck = torch.rand(len(self._ues), generator=self._generator).to(self._ues.device)
         self._queued_bits += self._harq.bits_given_up(self.slot)
         if self._answers and self._answers[0].arrival == self.slot:
             answers = self._answers.popleft()
             self._gnbs.hear(answers.attempt, answers.acknowledged)
 
+        # A flow's age gives its place in the recording, and so its latest report that has arrived.
         age = self.slot - self._arrivals
         position = self._fading.position(age.clamp(min=0))
         occasion = (position - REPORT_DELAY).clamp(min=0) // CSI_RS_PERIOD
@@ -147,13 +149,17 @@ class Network:
         self.counters.layers += grants.cell_layers
 
     def _sinr(self, grants: Grants, positions: Tensor) -> Tensor:
-        """The true SINR [U, S, V] of the served flows, which are at the recorded `positions`."""
+        """The true SINR [U served flows, S subbands, V layers].
+
+        `positions` [U] is each flow's slot in the recording.
+        """
         fading = self._fading
         precoders = grants.precoders
         ues = self._ues[grants.attempt.flows]
         cells = fading.cells[ues]
         device = ues.device
 
+        # Of its own cell's layers, some are a UE's own, and the rest interfere.
         rows = ues * fading.num_slots + positions
         own_cell = received_layers(fading.serving.flatten(1, 2), rows, cells[:, 0], precoders)
         in_use = (
@@ -164,6 +170,7 @@ class Network:
         is_own = ((grants.columns[:, :, None] == column) & in_use[:, :, None]).any(1)
         interference = [own_cell * ~is_own[:, None]]
 
+        # All layers of the strongest other cells interfere.
         _, _, num_interferers, num_samples, _, _ = fading.interfering.shape
         if num_interferers > 0:
             links = ues[:, None] * num_interferers + torch.arange(num_interferers, device=device)
@@ -172,6 +179,7 @@ class Network:
             others = received_layers(channels, rows.flatten(), cells[:, 1:].flatten(), precoders)
             interference += others.unflatten(1, links.shape).unbind(2)
 
+        # The remaining cells are white noise, on top of the thermal noise of one.
         busy_share = (grants.cell_layers > 0).float().mean()
         noise = 1 + busy_share * fading.distant[ues]
         sinr = mmse_irc_sinr(wanted, torch.cat(interference, -1), noise, self._receiver_generator)

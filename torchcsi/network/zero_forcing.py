@@ -29,7 +29,7 @@ class ZeroForcingLoss:
         self._schur = self._gram.diagonal(dim1=-2, dim2=-1).real.clone()
         self._count = 0
         self._b = rows.new_zeros(most, num_subbands, num_cells, num_candidates)
-        self._chosen_rows = torch.zeros_like(self._b)
+        self._chosen_rows = torch.zeros_like(self._b)  # A[chosen, :]
         self._chosen_alpha = regularisation.new_zeros(most, num_cells)
         self._inverse_diagonal = regularisation.new_zeros(most, num_subbands, num_cells)
 
@@ -47,7 +47,7 @@ class ZeroForcingLoss:
         return of_chosen.clamp(min=0).transpose(0, 1), of_added.clamp(min=0)
 
     def add(self, new: Tensor, found: Tensor) -> None:
-        """Add candidate `new` [C] in the cells that `found` [C] one."""
+        """Add each cell's candidate `new` [C]. `found` [C] is false where a cell has none left."""
         count = self._count
         cells = self._cells
         row = self._gram[:, cells, new]

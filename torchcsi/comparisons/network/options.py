@@ -18,7 +18,7 @@ class NetworkOptions:
     drops: int = 1
     """Independent placements of the UEs."""
     seed: int = 0
-    """Addresses every random draw."""
+    """Decides every random draw. The same seed gives the same result."""
     codecs: tuple[str, ...] = ("type1", "etype2", "predictive", "unquantised")
     """Also doppler, a combination such as etype2-6, and your own as file.py:Class."""
     bits: tuple[int, ...] = Usual((111,))
