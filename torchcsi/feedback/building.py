@@ -168,14 +168,19 @@ def _nonstandard_codec(request: CodecRequest, spec: CodecSpec | None, budget: in
     build: Any = request.codec if spec is None else spec.build
     keywords = {} if request.weights is None else {"weights": request.weights}
     num_subbands = request.num_subbands
-    shares = 1 if getattr(build, "joint_layers", False) else max(request.ranks)
+    shares = 1 if _has_all_bits(build) else max(request.ranks)
     try:
         codec = build(request.array, num_subbands, budget // shares, **keywords)
     except InputError as error:
         if shares == 1:
             raise
         raise InputError(f"{shares} layers share the {budget} bits; in each, {error}") from error
-    if codec.joint_layers and shares > 1:
+    if _has_all_bits(codec) and shares > 1:
         # Only the object could tell that it codes its layers together, and so has all the bits.
         codec = build(request.array, num_subbands, budget, **keywords)
     return codec
+
+
+def _has_all_bits(codec: Any) -> bool:
+    """Whether a codec, or its class, is built with the bits of all layers together."""
+    return getattr(codec, "joint_layers", False) and not getattr(codec, "bits_are_per_layer", False)

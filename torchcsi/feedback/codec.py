@@ -48,6 +48,7 @@ class Codec(ABC):
         bits: the length of a payload, or of the longest. A subclass may lower it.
         joint_layers: by default each layer is coded apart, with its own state and an equal share
             of the bits. If true, directions are [B, V layers, S, M], and the codec has all bits.
+        bits_are_per_layer: with `joint_layers`, whether `bits` is still one layer's share.
         num_intervals: with `joint_layers`, the time intervals that a report describes. If there
             are several, directions are [B, intervals, V, S, M].
         skips_empty_slots: whether the codec can send a direction of zeros, which was not measured,
@@ -58,6 +59,7 @@ class Codec(ABC):
     """
 
     joint_layers = False
+    bits_are_per_layer = False
     num_intervals = 1
     skips_empty_slots = False
     weights_id: str | None = None
@@ -96,6 +98,10 @@ class Codec(ABC):
 
         With `joint_layers` or several `payload_lengths`, `bits` is a `Payload`.
         """
+
+    def decoded(self, state: State, rank: int) -> Tensor | None:
+        """What `decode` will return, if the `state` from `encode` holds it; this saves a call."""
+        return None
 
     def forward(self, direction: Tensor, state: State = None) -> Any:
         """For training: what `decode` would make of `encode`'s bits, with a gradient.

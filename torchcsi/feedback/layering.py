@@ -91,7 +91,7 @@ class Part2Coder:
             part2, state = self._call_encode(layers[:, :, :rank], states[0])
             decoded = None
             if reconstruct:
-                decoded, _ = self._call_decode(part2.bits, part2.size, rank, states[0])
+                decoded = self._reconstruct(part2, rank, states[0], state)
             candidates.append(Candidate(part2, [state], decoded))
         return candidates
 
@@ -152,12 +152,22 @@ class Part2Coder:
                 length=part2.length + own.length,
             )
             if reconstruct:
-                decoded, _ = self._call_decode(own.bits, own.size, 1, states[layer])
+                decoded = self._reconstruct(own, 1, states[layer], next_states[layer])
                 decoded_layers.append(decoded)
             if layer + 1 in ranks:
                 so_far = torch.cat(decoded_layers, 2) if reconstruct else None
                 candidates.append(Candidate(part2, list(next_states), so_far))
         return candidates
+
+    def _reconstruct(self, part2: Part2, rank: int, before: State, after: State) -> Tensor:
+        """The layers that the gNB will decode from `part2`, which led from `before` to `after`."""
+        direction = self.codec.decoded(after, rank)
+        if direction is None:
+            return self._call_decode(part2.bits, part2.size, rank, before)[0]
+        users = len(part2.bits)
+        source = f"{self._name}.decoded"
+        direction = checked_directions(direction, self._codec_shape(users, rank), source)
+        return direction.reshape(users, self.codec.num_intervals, rank, *direction.shape[-2:])
 
     def _call_encode(self, layers: Tensor, state: State) -> tuple[Part2, State]:
         """One call of the codec's `encode`."""

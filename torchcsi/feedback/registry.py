@@ -40,6 +40,11 @@ CODECS = {
     ),
     "csinet": CodecSpec("CsiNet", partial(_baseline, "csinet"), takes_weights=True),
     "transformer": CodecSpec("Transformer", partial(_baseline, "transformer"), takes_weights=True),
+    "pursuit": CodecSpec(
+        "Pursuit codec",
+        deferred("torchcsi.feedback.pursuit.codec:PursuitCodec"),
+        takes_weights=True,
+    ),
     **{
         f"{name}-{n}": CodecSpec(f"{LABELS[name]}, combination {n}", codebook=name, combination=n)
         for name, table in COMBINATIONS.items()

@@ -1,0 +1,62 @@
+"""The order in which training visits its episodes.
+
+A report depends on the memory that the earlier ones left, so an episode is run slot by slot, with
+one gradient step per slot. Several episodes are under way at once, each in a *lane*, and the steps
+take the lanes in turn. That keeps successive gradients unlike each other.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchcsi.learning.pursuit.mix import STREAM, Episode, Mix
+from torchcsi.learning.splits import TRAIN
+from torchcsi.tensors import seeded
+
+# The slots of each lane's episodes. The lanes of one slot train first reports only.
+LANE_SLOTS = (1, 32, 24, 1, 40, 5, 1, 28, 32, 1, 20, 36, 1, 10, 30, 1, 26, 34, 1, 3)
+
+
+class TrainingReport(NamedTuple):
+    """One slot of an episode.
+
+    Attributes:
+        lane, episode: which episode it belongs to.
+        layers: [B UEs, rank, S subbands, M ports].
+    """
+
+    lane: int
+    episode: int
+    array: str
+    bits: int
+    layers: Tensor
+
+
+class Lanes:
+    """Gives the report of any step of any of `processes`, and keeps the episodes under way."""
+
+    def __init__(self, mix: Mix, seed: int, users: int, processes: int) -> None:
+        self._mix = mix
+        self._seed = seed
+        self._users = users
+        self._processes = processes
+        self._under_way: dict[int, tuple[int, Episode]] = {}
+
+    def report(self, number: int) -> TrainingReport:
+        """The batch with this `number`, which is step · processes + process."""
+        step, process = divmod(number, self._processes)
+        visit, lane = divmod(step, len(LANE_SLOTS))
+        slots = LANE_SLOTS[lane]
+        # The lanes start at different slots, so that their episodes do not end together.
+        index, slot = divmod(visit + 7 * lane % slots, slots)
+        if lane not in self._under_way or self._under_way[lane][0] != index:
+            generator = seeded(self._seed, STREAM, TRAIN, process, lane, index)
+            self._under_way[lane] = (index, self._mix.episode(self._users, slots, generator))
+        episode = self._under_way[lane][1]
+        return TrainingReport(
+            lane=lane,
+            episode=index,
+            array=str(episode.array),
+            bits=episode.bits,
+            layers=episode.layers[:, slot, : episode.ranks[slot]],
+        )
