@@ -25,7 +25,7 @@ from torchcsi.feedback.pursuit.codec import PursuitCodec
 from torchcsi.feedback.pursuit.geometry import Geometry
 from torchcsi.feedback.pursuit.payload import FIRST, LATER, LayerFormat
 from torchcsi.feedback.pursuit.search import search_round, stage_table
-from torchcsi.feedback.pursuit.weights import SHIPPED, load_weights, save_weights
+from torchcsi.feedback.pursuit.weights import FORMAT, SHIPPED, load_weights, save_weights
 from torchcsi.feedback.pursuit.words import rank_atoms, step_of
 from torchcsi.feedback.state import map_state
 
@@ -306,8 +306,7 @@ class Explosive:
     ("changes", "complaint"),
     [
         ({"later.sharpness": np.int16(7)}, "do not match its checksum"),
-        ({"later.sharpness": np.float32(7)}, "must be int16"),
-        ({"first.gains": None}, "'first.gains' must be int16 of shape"),
+        ({"first.gains": None}, "do not match its checksum"),
         ({"format_version": 2}, "format 2, but this torchcsi reads format 1"),
         ({"kind": "torchcsi learned estimator"}, "does not hold weights of the pursuit codec"),
         ({"metadata": "{"}, "metadata is not JSON"),
@@ -319,6 +318,13 @@ def test_damaged_or_foreign_weights_are_refused(tmp_path, changes, complaint):
     np.savez(tmp_path / "w.npz", **{name: x for name, x in arrays.items() if x is not None})
     with pytest.raises(InputError, match=complaint):
         tc.Decoder("pursuit", "2x8x2", 13, 62, weights=tmp_path / "w.npz")
+
+
+def test_weights_of_another_network_are_refused_although_their_checksum_is_right(tmp_path):
+    arrays = FORMAT.read(SHIPPED).arrays
+    FORMAT.write(tmp_path / "w.npz", arrays | {"first.gains": arrays["later.gains"]}, {})
+    with pytest.raises(InputError, match=r"'first\.gains' must be int16 of shape"):
+        load_weights(tmp_path / "w.npz")
 
 
 def test_a_truncated_or_missing_file_of_weights_is_refused(tmp_path):

@@ -42,7 +42,7 @@ class EncodeFlags(UciOptions, BandOptions, FileOptions):
     out: Path
     """An .npz file with the array bits, or part1 and part2; each is [UE, slot, bit]."""
     codec: str = "predictive"
-    """predictive, type1, etype2, doppler or port-selection; etype2-3 fixes a combination."""
+    """predictive, pursuit, type1, etype2, doppler or port-selection; etype2-3 fixes the size."""
     bits: int | None = None
     """The most bits that the PMI may take; by default what the codec fixes, or 111 per layer."""
     ahead: int = 0

@@ -17,7 +17,7 @@ from torchcsi.feedback.pursuit.memory import PursuitState, starting_state
 from torchcsi.feedback.pursuit.payload import LEAST_BITS
 from torchcsi.feedback.pursuit.pickers import Effort, Reading, Searching
 from torchcsi.feedback.pursuit.pursuit import Pursuit
-from torchcsi.feedback.pursuit.weights import SHIPPED, TRAINING_COMMAND, load_weights
+from torchcsi.feedback.pursuit.weights import FORMAT, SHIPPED, load_weights
 from torchcsi.feedback.state import State, of_users, with_users
 
 MOST_LAYERS = 4
@@ -161,6 +161,6 @@ def _notes(trained: object, bits: int) -> list[str]:
         case [int(least), int(most)] if not least <= bits <= most:
             return [
                 f"These weights of the pursuit codec were trained for {least} to {most} bits per "
-                f"layer, not {bits}; `{TRAINING_COMMAND}` trains for other payloads"
+                f"layer, not {bits}; `{FORMAT.command}` trains for other payloads"
             ]
     return []
