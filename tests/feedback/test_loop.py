@@ -1,206 +1,231 @@
-"""The closed loop, and the uplink as a prior."""
+"""The closed loop as a whole: `LoopStation` and `loop_report` on channels of a few rays."""
+
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from problems import close, measurement_arrays, normal, rng, sounded
+from problems import close, normal, rng
+from second_device import DEVICE, DeviceGenerator, second_device
 
 import torchcsi as tc
-from torchcsi.feedback.loop.kalman import ChannelBelief
-from torchcsi.feedback.loop.modes import Modes, PathDopplers, doppler_modes
-from torchcsi.feedback.loop.space import Eigenbasis
+from torchcsi.channels.multipath import delayed
 
-RATIO, TONES = 0.9, torch.arange(0, 128, 2)
+RATIO = 0.9
+SIZE = 96
+PORTS = 8
+TONES = torch.arange(0, SIZE, 2)
+RELEASE = Path(__file__).parents[1] / "compatibility/release_4ac8a32"
 
 
-def links(users=4, slots=12, seed=0, doppler=0.1):
-    """Downlink and uplink [users, slots, 16, 128] of the same six rays, with their own phases."""
+def links(users=4, slots=12, seed=0, doppler=0.1, antennas=1):
+    """Downlink and uplink [users, slots, antennas, 8, 96] of six rays, with their own phases."""
     random = np.random.default_rng(seed)
     angle, delay, spin = random.uniform(-1, 1, (3, users, 6, 1, 1, 1, 1))
-    t, _, column, k = np.ogrid[:slots, :1, :8, :128]
+    slot, _, column, subcarrier = np.ogrid[:slots, :1, :PORTS, :SIZE]
 
     def link(ratio):
-        gains = np.exp(2j * np.pi * random.random((users, 6, 1, 2, 1, 1))) / 6**0.5
-        turn = (
-            ratio * (2.8 * angle * column + doppler * spin * t)
-            - 2 * np.pi * 4 * (1 + delay) * k / 128
-        )
-        return torch.from_numpy(
-            (gains * np.exp(1j * turn)).sum(1).reshape(users, slots, 16, 128)
-        ).cfloat()
+        phase = 2 * np.pi * random.random((users, 6, 1, antennas, 1, 1))
+        phase = phase + ratio * (2.8 * angle * column + doppler * spin * slot)
+        phase = phase - 2 * np.pi * 4 * (1 + delay) * subcarrier / SIZE
+        return torch.from_numpy(np.exp(1j * phase).sum(1) / 6**0.5).cfloat()
 
     return link(1), link(RATIO)
 
 
-def track(station, downlink, uplink, generator, lost=None):
-    """The SGCS [users, slots]. Every slot has its own gain and phase at the user."""
+def new_station(users=4):
+    return tc.LoopStation("1x8x1", SIZE, users)
+
+
+def report_of(station, channel, generator, removes_timing=True):
+    """At 20 dB SNR, for a `channel` [users, antennas, 8, 96]. Each UE has its own gain."""
+    pilots = station.pilots(generator=generator)
+    assert pilots.symbols.abs().square().sum(1).mean() <= PORTS
+    y = tc.add_noise(tc.PilotOperator(pilots, 1).sample(channel), 0.08, generator=generator)
+    y = y * 1e-9 * torch.randn(len(y), 1, 1, generator=generator, dtype=y.dtype, device=y.device)
+    timing = {"subcarriers": pilots.subcarriers, "num_subcarriers": SIZE} if removes_timing else {}
+    return tc.loop_report(y, combine_antennas=True, **timing)
+
+
+def score(response, channel):
+    """The share [users] of each subcarrier's best possible beamforming gain that is reached."""
+    beam = response.conj() / response.norm(dim=1, keepdim=True).clamp(min=1e-20)
+    reached = (channel * beam[:, None]).sum(2).abs().square().sum(1)
+    best = torch.linalg.matrix_norm(channel.permute(0, 3, 1, 2), 2).square()
+    return reached.sum(1) / best.sum(1)
+
+
+def track(station, downlink, uplink=None, generator=None, lost=None, removes_timing=True):
+    """The score [users, slots]."""
+    generator = generator or rng()
     scores = []
-    for t, slot in enumerate(downlink.unbind(1)):
+    for slot, channel in enumerate(downlink.unbind(1)):
         if uplink is not None:
-            station.sound(
-                tc.add_noise(uplink[:, t, :, ::2], 1.0, generator=generator), TONES, RATIO
-            )
-        pilots = station.pilots(generator=generator)
-        assert pilots.symbols.abs().square().sum(1).mean() <= 16
-        y = tc.add_noise(tc.PilotOperator(pilots, 1).sample(slot), 0.16, generator=generator)
-        report = tc.loop_report(
-            y * 1e-9 * torch.randn(len(y), 1, generator=generator, dtype=y.dtype)
-        )
-        found = station.step(report, None if lost is None else lost[t]).response
-        scores.append(tc.sgcs(*(tc.subband_directions(x, 8) for x in (found, slot))))
+            sounding = tc.add_noise(uplink[:, slot, 0, :, ::2], 1.0, generator=generator)
+            station.sound(sounding, TONES, RATIO)
+        report = report_of(station, channel, generator, removes_timing)
+        response = station.step(report, None if lost is None else lost[slot]).response
+        scores.append(score(response.cpu(), channel.cpu()))
     return torch.stack(scores, 1)
 
 
-def test_a_report_holds_the_signs_of_sums_turned_by_the_reference():
-    y = normal(3, 121)
-    turned = y[:, :112].view(3, 28, 4).sum(2) * y[:, 112:120].sum(1, keepdim=True).conj()
-    report = tc.loop_report(y)
-    assert torch.equal(report[:, :56].bool(), torch.view_as_real(turned).flatten(1) > 0)
-    assert torch.equal(report, tc.loop_report(y * 3e8j)) and report.shape == (3, 62)
+@pytest.mark.parametrize("has_uplink", [True, False])
+def test_the_loop_locks_bears_losses_and_follows_other_rays(has_uplink):
+    first = links(slots=14)
+    second = links(slots=18, seed=1)
+    downlink = torch.cat([first[0], second[0]], 1)
+    uplink = torch.cat([first[1], second[1]], 1) if has_uplink else None
+    lost = torch.rand(32, 4, generator=rng()) < 0.15
+    scores = track(new_station(), downlink, uplink, lost=lost).mean(0)
+    assert scores[0] < 0.9 and scores[14] < 0.9
+    assert min(scores[13], scores[31]) > (0.96 if has_uplink else 0.9)
 
 
-def test_the_loop_locks_bears_losses_and_follows_other_rays():
-    downlink, uplink = (torch.cat(pair, 1) for pair in zip(links(), links(seed=1), strict=True))
-    lost = torch.rand(24, 4, generator=rng()) < 0.15
-    scores = track(tc.LoopStation("1x8x2", 128), downlink, uplink, rng(), lost).mean(0)
-    assert scores[0] < 0.85 and scores[11] > 0.95 and scores[23] > 0.95
+def test_the_bits_of_a_lost_report_are_ignored():
+    downlink, _ = links(slots=4)
+    lost = torch.tensor([True, False, False, False])
+    found = []
+    for flipped in (0, 1):
+        station = new_station()
+        track(station, downlink[:, :3])
+        report = report_of(station, downlink[:, 3], rng())
+        report[:2] ^= flipped
+        found.append(station.step(report, lost).response)
+    assert torch.equal(found[0][0], found[1][0])
+    assert not torch.allclose(found[0][1], found[1][1])
 
 
-def test_the_loop_runs_without_an_uplink_and_its_pilots_cancel_the_prediction():
-    station, (downlink, _) = tc.LoopStation("1x8x2", 128), links(slots=17)
-    assert track(station, downlink[:, :16], None, rng())[:, -1].mean() > 0.92
-    y = tc.PilotOperator(station.pilots(generator=rng()), 1).sample(downlink[:, 16])
-    assert y[:, :112].view(4, 28, 4).sum(2).abs().square().mean() < 0.5 * 4 * 16
+def test_the_loop_bears_timing_jitter_only_if_the_ue_removes_it():
+    downlink, uplink = links()
+    jitter = 0.6 * torch.randn(4, 12, 1, 1, generator=rng())
+    downlink = delayed(downlink, jitter)
+    removed = track(new_station(), downlink, uplink)[:, 8:].mean()
+    kept = track(new_station(), downlink, uplink, removes_timing=False)[:, 8:].mean()
+    assert removed > 0.97
+    assert kept < 0.93
 
 
-@pytest.mark.parametrize("wrong", [links(slots=24, seed=5)[1], normal(4, 24, 16, 128).cfloat()])
-def test_the_loop_sets_aside_another_users_uplink_or_mere_noise(wrong):
-    scores = track(tc.LoopStation("1x8x2", 128), links(slots=24)[0], wrong, rng())
-    assert scores[:, -1].mean() > 0.9
+def test_the_station_finds_the_offset_between_uplink_and_downlink():
+    downlink, uplink = links(slots=7)
+    offset = torch.tensor([-2.4, -1.0, 1.5, 3.0])
+    station = new_station()
+    downlink = delayed(downlink, offset[:, None, None, None])
+    scores = track(station, downlink, uplink, removes_timing=False)
+    assert (station.state.offset / 3 - offset).abs().max() < 0.7
+    assert scores[:, -1].mean() > 0.96
+
+
+@pytest.mark.parametrize("wrong", [links(slots=22, seed=5)[1], normal(4, 22, 1, 8, 96).cfloat()])
+def test_the_loop_sets_aside_another_ues_uplink_or_mere_noise(wrong):
+    station = new_station()
+    assert track(station, links(slots=22)[0], wrong)[:, -1].mean() > 0.93
+    assert station.state.trusts_uplink.sum() <= 2  # on 8 ports, a wrong one may partly fit
 
 
 def test_the_loop_takes_each_paths_doppler_from_soundings_of_any_phase():
     downlink, uplink = links(slots=16, doppler=1.5)
-    uplink = uplink * normal(4, 16, 1, 1).sgn().cfloat()
-    assert track(tc.LoopStation("1x8x2", 128), downlink, uplink, rng())[:, -4:].mean() > 0.9
+    uplink = uplink * normal(4, 16, 1, 1, 1).sgn().cfloat()
+    assert track(new_station(), downlink, uplink)[:, -4:].mean() > 0.9
 
 
-def test_the_filter_predicts_turning_waves_and_knows_its_error():
-    waves, shifts = normal(3, 12).cfloat(), torch.tensor([-1.0, 0.2, 0.9])
-    _, values, basis = torch.linalg.svd(waves, full_matrices=False)
-    dopplers = PathDopplers(torch.arange(3), shifts, torch.zeros(3))
-    modes = Modes(
-        *(x[None] for x in doppler_modes(Eigenbasis(values.square(), basis), waves, dopplers))
-    )
-    belief = ChannelBelief.prior(modes, torch.zeros(1, 1, 12), torch.tensor([0.5]), 1)
-    for t in range(4):
-        channel, rows = torch.exp(1j * shifts * t) @ waves, normal(2, 12, seed=t + 1).cfloat()
-        if t < 3:
-            expected = belief.forecast(rows[None, :, None])
-            belief = belief.updated(expected, (rows @ channel)[None], torch.full((1, 2), 1e-2))
-            belief = belief.predicted()
-    assert tc.nmse_db(belief.mean, channel[None, None]) < -12
-    dense = belief.basis[0].T @ belief.covariance[0, :3, :3] @ belief.basis[0].conj()
-    assert belief.error.item() == pytest.approx(dense.trace().real.item(), rel=1e-3)
+def test_a_still_ue_is_learned_on_an_uncalibrated_array():
+    downlink, _ = links(users=2, slots=50, doppler=0)
+    station = new_station(2)
+    scores = track(station, downlink * normal(8, 1).sgn().cfloat())
+    assert scores[:, -1].mean() > 0.985
+    assert station.state.belief.doppler.max() < 0.05
 
 
-def test_a_saved_state_goes_on_alike(tmp_path):
-    (downlink, uplink), first = links(slots=4), tc.LoopStation("1x8x2", 128)
-    track(first, downlink[:, :2], uplink[:, :2], rng())
-    tc.save_tracker_state(first.state, tmp_path / "loop.npz")
-    second = tc.LoopStation("1x8x2", 128)
-    second.state = tc.load_tracker_state(tmp_path / "loop.npz")
-    close(*(track(x, downlink[:, 2:], uplink[:, 2:], rng(1)) for x in (first, second)), 1e-5)
-    with pytest.raises(tc.InputError, match="sizes"):
-        tc.LoopStation("2x4x2", 128).state = first.state
-    with pytest.raises(tc.InputError, match="call pilots"):
-        first.step(torch.zeros(4, 62))
+def test_ues_with_the_same_channel_are_all_followed():
+    downlink, uplink = (link.expand(4, -1, -1, -1, -1) for link in links(users=1, slots=30))
+    assert track(new_station(), downlink, uplink)[:, -10:].mean() > 0.97
 
 
-def test_groups_and_a_users_antennas_are_axes():
-    station = tc.LoopStation("1x8x2", 128, 2, 40, user_antennas=2, num_groups=2)
-    downlink, generator = links(8, 1)[0].view(2, 2, 2, 16, 128), rng()
-    for _ in range(14):
+def test_no_single_wrong_bit_does_lasting_harm():
+    downlink, uplink = links(users=1)
+    station = new_station(1)
+    track(station, downlink[:, :10], uplink[:, :10])
+    state = station.state
+    for bit in (0, *range(56, 62)):
+        station.state = state
+        report = report_of(station, downlink[:, 10], rng())
+        report[0, bit] ^= 1
+        response = station.step(report).response
+        assert response.abs().square().mean() == pytest.approx(1, abs=0.3)
+        assert score(response, downlink[:, 10]) > 0.95
+        assert station.state.reports.received == 11
+        if bit < 60:  # the last two bits are the noise's own
+            assert station.state.reports.noise < 6 * state.reports.noise
+
+
+def test_a_ue_with_four_antennas_reports_one_strong_combination():
+    downlink, uplink = links(slots=14, antennas=4)
+    downlink[:, :, 0] *= 0.01  # so that the first antenna alone is of no use
+    assert track(new_station(), downlink, uplink)[:, -3:].mean() > 0.8
+
+
+def test_groups_and_a_ues_antennas_are_axes():
+    station = tc.LoopStation("1x8x1", SIZE, 2, 40, user_antennas=2, num_groups=2)
+    downlink = links(8, 1)[0].view(2, 2, 2, PORTS, SIZE)
+    generator = rng()
+    for _ in range(9):
         pairs = zip(station.pilots(generator=generator), downlink, strict=True)
         y = torch.stack([tc.PilotOperator(pilots, 1).sample(group) for pilots, group in pairs])
         found = station.step(tc.loop_report(y, 40)).response
     assert tc.sgcs(found.flatten(-2), downlink.flatten(-2)).min() > 0.6
 
 
-def test_the_loop_beats_its_rivals_and_pays_for_each_groups_pilots():
-    downlink, uplink = links(8, 8)
-    options = {"array": "1x8x2", "subbands": 8, "bits": 62, "trials": 8, "warm_up": 6, "ahead": 0}
-    options |= {
-        "uplink": uplink,
-        "carrier_ratio": RATIO,
-        "echo_overheads": [],
-        "metrics": "sum_rate",
-    }
-    schemes = ["loop", "beamformed-ports", "etype2"]
-    loop, ports, etype2, _ = tc.compare_codecs(downlink, schemes, cell_users=40, **options).rows()
-    assert loop["sgcs"] > 0.93 > ports["sgcs"] > etype2["sgcs"]
-    assert loop["net_rate"] / loop["sum_rate"] == pytest.approx(1 - 10 * 121 / (128 * 70))
+def test_a_saved_state_goes_on_alike_even_without_further_soundings(tmp_path):
+    downlink, uplink = links(slots=6)
+    first = new_station()
+    track(first, downlink[:, :3], uplink[:, :3])
+    tc.save_tracker_state(first.state, tmp_path / "loop.npz")
+    second = new_station()
+    second.state = tc.load_tracker_state(tmp_path / "loop.npz")
+    close(track(first, downlink[:, 3:]), track(second, downlink[:, 3:]), 1e-5)
+    with pytest.raises(tc.InputError, match="sizes"):
+        tc.LoopStation("2x4x1", SIZE).state = first.state
+    with pytest.raises(tc.InputError, match="call pilots"):
+        first.step(torch.zeros(4, 62))
 
 
-def test_the_uplinks_powers_lie_at_the_downlinks_angle_and_delay():
-    ports, beam, taps = torch.arange(8)[:, None], 8 / 3, 13 / 3  # between the usual grid's steps
-
-    def wave(ratio):
-        turns = ratio * beam * ports / 8 + taps * torch.arange(128) / 128
-        return torch.exp(-2j * torch.pi * turns)[None]
-
-    sounding = tc.add_noise(wave(0.8)[..., ::2], 0.1, generator=rng())
-    powers = tc.powers_from_uplink(sounding, TONES, 0.8, "1x8x1", 128)
-    assert powers.shape == (1, 24, 384) and divmod(int(powers.argmax()), 384) == (8, 13)
-    y, theta = sounded(wave(1)[None], 6)
-    estimate, state = tc.AngleDelay(array="1x8x1").step(y[:, 0], theta, powers=powers)
-    assert tc.nmse_db(estimate.response, wave(1)) < -12
-    assert divmod(int(state.powers.argmax()), 256) == (5, 9)
+def test_a_state_of_format_1_passes_its_next_refits():
+    station = tc.LoopStation("1x4x2", 24, 1, 62)
+    station.state = tc.load_tracker_state(RELEASE / "loop_state.npz")
+    channel = torch.from_numpy(np.load(RELEASE / "one_antenna.npy"))[:1, 4]
+    generator = rng()
+    for _ in range(9):
+        y = tc.PilotOperator(station.pilots(generator=generator), 1).sample(channel)
+        found = station.step(tc.loop_report(y)).response
+    assert tc.sgcs(found.mT, channel.mT).min() > 0.95
 
 
-@pytest.mark.parametrize(("count", "noise"), [(900, 0.16), (900, 16), (100, 16)])
-def test_the_uplink_does_no_harm_with_many_pilots_or_much_noise(count, noise):
-    downlink, uplink = links(6, 1)
-    sounding = tc.add_noise(uplink[..., ::2], 1.0, generator=rng())
-    draws = [tc.random_pilots(128, 100, 16, generator=rng(i)) for i in range(count // 100)]
-    subcarriers, symbols = (
-        torch.cat([getattr(x, name) for x in draws]) for name in ("subcarriers", "symbols")
-    )
-    theta = tc.PilotOperator(tc.Pilots(subcarriers, symbols, 128), 16)
-    y = tc.add_noise(theta.sample(downlink[:, 0]), noise, generator=rng())
-    aided, unaided = (
-        tc.nmse_db(
-            tc.AngleDelay(array="1x8x2").step(y, theta, powers=x)[0].response, downlink[:, 0]
-        )
-        for x in (tc.powers_from_uplink(sounding, TONES, RATIO, "1x8x2", 128), None)
-    )
-    assert aided < unaided + (0.1 if noise < 1 else -0.5)
+def test_the_loop_follows_its_input_to_a_second_device():
+    downlink, uplink = links(users=1, slots=5, antennas=2)
+    expected = track(new_station(1), downlink, uplink)
+    with second_device() as tally:
+        station = new_station(1)
+        generator = DeviceGenerator().manual_seed(rng().initial_seed())
+        found = track(station, downlink.to(DEVICE), uplink.to(DEVICE), generator)
+        assert station.pilots(generator=generator).symbols.device == DEVICE
+        assert station.pilots(generator=rng()).symbols.device.type == "cpu"
+        assert station.state.belief.covariance.device == DEVICE
+    close(found, expected, 0.02)
+    assert tally.calls > 5 * tally.host_calls
 
 
-@pytest.mark.parametrize("own", [True, False])
-def test_recover_gains_from_the_uplink_and_is_not_hurt_by_a_wrong_one(own, run, tmp_path):
-    downlink, uplink = links(8, 1)
-    arrays, found = measurement_arrays(*sounded(downlink, 40)), []
-    sounding = tc.add_noise(uplink.roll(0 if own else 1, 0)[..., ::2], 1.0, generator=rng())
-    for extra in ({}, {"uplink": sounding, "uplink_subcarriers": TONES, "carrier_ratio": RATIO}):
-        np.savez(tmp_path / "y.npz", **arrays, **extra)
-        run(
-            "recover",
-            tmp_path / "y.npz",
-            "--array=1x8x2",
-            "--domain=frequency",
-            "--out",
-            tmp_path / "h.npz",
-        )
-        found.append(tc.nmse_db(torch.from_numpy(np.load(tmp_path / "h.npz")["h"]), downlink))
-    assert found[1] < found[0] + (-3 if own else 1)
+def test_a_large_station_allocates_nothing_of_the_size_of_a_covariance():
+    with torch.profiler.profile(profile_memory=True) as profile:
+        tc.LoopStation("4x8x2", 1024, 1)
+    assert max(event.cpu_memory_usage for event in profile.events()) < 20e6
 
 
-def test_a_drawn_uplink_has_the_downlinks_delays_but_not_its_phases():
-    pytest.importorskip("sionna")
-    options = {"array": "1x4x2", "num_subcarriers": 512}
-    downlink, uplink = tc.draw_channels("uma", 6, generator=rng(), carrier_ratio=0.91, **options)
-    close(downlink, tc.draw_channels("uma", 6, generator=rng(), **options), 1e-5)
-    profiles = [torch.fft.ifft(x).norm(dim=2) + 0j for x in (downlink, uplink)]
-    assert tc.sgcs(*profiles).mean() > 0.75 > tc.sgcs(profiles[0], profiles[1].roll(1, 0)).mean()
-    assert tc.sgcs(downlink.flatten(2), uplink.flatten(2)).mean() < 0.4
+def test_the_schemes_rank_as_expected_under_timing_errors():
+    downlink, uplink = (link[:, :, 0] for link in links(4, 12))
+    schemes = ["loop", "beamformed-predictive", "beamformed-ports", "etype2"]
+    options = {"array": "1x4x2", "subbands": 8, "bits": 62, "trials": 4, "warm_up": 8, "ahead": 0}
+    options |= {"uplink": uplink, "carrier_ratio": RATIO, "echo_overheads": []}
+    options |= {"timing_jitter": 200, "timing_offset": 1500}  # a sample lasts 694 ns
+    sgcs = {x["codec"]: x["sgcs"] for x in tc.compare_codecs(downlink, schemes, **options).rows()}
+    assert sgcs["loop"] > 0.9
+    assert sgcs["beamformed-predictive"] > sgcs["beamformed-ports"] > sgcs["etype2"]

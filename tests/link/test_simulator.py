@@ -94,7 +94,7 @@ def test_each_ue_has_its_own_noise_on_every_kind_of_pilot():
     close((air.receive_pilots(0, pilots).values - 4).flatten(1).var(1), 4 * variance, 0.05)
 
     # Ten resource elements per port, and the gain of four antennas.
-    gains = air.receive_ports(0, BeamformedCsiRs(ones[:, 0])).gains
+    gains = air.receive_ports(0, BeamformedCsiRs(ones[:, 0])).gains.sum(-1)
     close((gains - 1).abs().square().mean((1, 2)), variance / 40, 0.1)
 
 

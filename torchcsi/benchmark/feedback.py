@@ -8,7 +8,7 @@ import torch
 from torchcsi.benchmark.case import Case, Group
 from torchcsi.benchmark.options import Workload
 from torchcsi.channels.drawing import draw_channels
-from torchcsi.feedback.loop.report import loop_report
+from torchcsi.feedback.loop.receiver import loop_report
 from torchcsi.feedback.loop.state import LoopState
 from torchcsi.feedback.loop.station import LoopStation
 from torchcsi.feedback.loop.tuning import TUNING
@@ -61,7 +61,7 @@ def feedback_groups(workload: Workload, device: torch.device) -> list[Group]:
         "Closed loop, the user": lambda _: [loop_report(received) for _ in range(_SLOTS)],
     }
     cases = [Case(label, job, users, _SLOTS) for label, job in jobs.items()]
-    period = TUNING.refit_every_soundings
+    period = TUNING.refit_period_with_uplink
     cycle = partial(go_on, settled, range(_SLOTS, _SLOTS + period))
     cases.append(Case("Closed loop, the station with its refits", cycle, users, period))
     return [Group("Reports on UMa 2x8x2", cases)]

@@ -122,14 +122,18 @@ class Air:
         return ReceivedPilots(self._with_noise(heard, ports * self._noise_var, slot), pilots)
 
     def receive_ports(self, slot: int, csi_rs: BeamformedCsiRs) -> ReceivedPorts:
-        """Each port's gain, from averaging its resource elements over the band."""
-        response = self._downlink[:, slot].flatten(2)
-        ports = csi_rs.ports.flatten(2)
-        gains = response @ ports.mH / response.shape[2]
+        """Each port's gain in each PRB."""
+        response = self._downlink[:, slot]
+        size = response.shape[-1]
+        by_subcarrier = torch.einsum("brmn,bkmn->brkn", response, csi_rs.ports.conj())
+        by_subcarrier = by_subcarrier / (self.scenario.num_antennas * size)
+        prbs = by_subcarrier.split(self.scenario.values_a_block, -1)
+        gains = torch.stack([prb.sum(-1) for prb in prbs], -1)
         # A port has the gain of M antennas, and its noise is averaged over its resource elements.
         elements = BEAMFORMED_DENSITY * self.scenario.blocks
-        noise_var = self._noise_var / (self.scenario.num_antennas * elements)
-        return ReceivedPorts(self._with_noise(gains, noise_var, slot), self.snr_db)
+        noise_var = self._noise_var / (self.scenario.num_antennas * elements * len(prbs))
+        noisy = self._with_noise(gains.flatten(2), noise_var, slot)
+        return ReceivedPorts(noisy.view_as(gains), self.snr_db)
 
     def sounding(self, slot: int) -> Sounding:
         """The SRS of this slot, as the gNB hears it."""
@@ -174,9 +178,9 @@ class Air:
 
     @cached_property
     def _soundings(self) -> Tensor:
-        """[B, T, R, M, tones]."""
+        """[B, T, 1, M, tones]: a UE sounds from its first antenna."""
         assert self._channels.uplink is not None
-        uplink = self._channels.uplink.to(self.device)
+        uplink = self._channels.uplink[:, :, :1].to(self.device)
         sent = uplink[..., self._sounding_subcarriers]
         noise = complex_normal(sent.shape, self._rng(_SOUNDING_NOISE, 0)).to(self.device)
         heard = sent + noise * 10 ** (-self.conditions.sounding_snr / 20)

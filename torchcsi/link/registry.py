@@ -35,6 +35,10 @@ SCHEMES = {
     "beamformed-ports": SchemeSpec(
         "Port selection, beamformed", "torchcsi.link.schemes.beamformed_ports:BeamformedPortsScheme"
     ),
+    "beamformed-predictive": SchemeSpec(
+        "Predictive codec, beamformed",
+        "torchcsi.link.schemes.beamformed_ports:BeamformedPredictiveScheme",
+    ),
 }
 
 

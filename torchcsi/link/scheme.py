@@ -112,7 +112,7 @@ class Scheme(ABC):
         return []
 
     def sound(self, sounding: Sounding) -> None:
-        """At the gNB: take in the SRS, `sounding.response` [B, R, M, tones]."""
+        """At the gNB: take in the SRS, `sounding.response` [B, 1, M, tones]."""
         raise NotImplementedError(f"{type(self).__name__} needs soundings, so it must define sound")
 
     def pilots(self, generator: torch.Generator) -> Sent:

@@ -64,10 +64,11 @@ class BeamformedCsiRs:
 
 @dataclass(frozen=True)
 class ReceivedPorts:
-    """Each beamformed port's mean over the band.
+    """What UEs hear of beamformed ports.
 
     Attributes:
-        gains: [B, R, K ports], the mean of conj(port)·H over antennas and subcarriers, with noise.
+        gains: [B, R, K ports, PRBs], with the UEs' noise and timing errors. Their sum over the PRBs
+            is the mean of conj(port)·H over antennas and subcarriers.
         snr_db: [B], as in `Measurement`.
     """
 
@@ -80,7 +81,7 @@ class Sounding:
     """What the gNB hears of the UEs' sounding reference signal (SRS) on the uplink.
 
     Attributes:
-        response: [B, R, M, tones], with noise.
+        response: [B, 1, M, tones], from each UE's first antenna, with noise.
         subcarriers: [tones], on the downlink's grid.
         carrier_ratio: the uplink's carrier frequency over the downlink's.
     """

@@ -110,8 +110,8 @@ def _pilot_elements(sent: Sent, scheme: Scheme, air: Air, schedule: Schedule) ->
 
 
 def sounding_elements(scenario: Scenario) -> float:
-    """The resource elements of one UE's SRS: a comb over the band from each of its antennas."""
-    return scenario.user_antennas * scenario.blocks * BLOCK / SOUNDING_COMB
+    """The resource elements of one UE's SRS: a comb over the band from its first antenna."""
+    return scenario.blocks * BLOCK / SOUNDING_COMB
 
 
 def checked_report(scheme: Scheme, report: Any, num_ues: int) -> Tensor:

@@ -5,19 +5,21 @@ predicted channel cancels in the air. The UE then receives only the prediction's
 reports one bit per real value of it. The uplink's soundings give the filter its prior.
 
 The two ends:
-    report.py        the UE's whole side, and the format of the pilots and the report
+    receiver.py      `loop_report`, the UE's whole side: its timing and its antennas' combiner
     station.py       `LoopStation`, the gNB's public interface, which checks the input
+    report.py        the format of the pilots and of the report
 
 One slot at the gNB. Read tracker.py first, since it calls the rest in order:
     tracker.py       take in a sounding, choose the pilots, take in the reports
     aiming.py        the pilots' beams, by zero forcing on the predictions
     measurements.py  a report's signs as linear measurements, by Bussgang's decomposition
     kalman.py        the Kalman filter
-    dynamics.py      its model of time, an autoregression from the Yule-Walker equations
+    dynamics.py      its model of time: an autoregression, and the Doppler spread behind it
 
 The filter's prior, which is refitted now and then:
     refitting.py     when to refit, from what, and the replay of past reports
     soundings.py     the angle-delay periodogram and the Doppler spread of the uplink
+    evidence.py      the uplink's offset in timing, and whether the reports refute the uplink
     modes.py         a Doppler shift for each path
     priors.py        from the powers of plane waves to the filter's first belief
 

@@ -2,44 +2,57 @@
 
 A UE sums n pilots. So their symbols form one beam s over M ports and n subcarriers, and the sum
 is hᵀs for the UE's channel h on those. The rows of Ĥ are the predictions of a group's U UEs.
+
+Both kinds of beam use regularised zero forcing, with each UE's error as the regularisation. Two
+predictions that differ only by their errors then count as one, as they must for UEs that have the
+same channel. Exact zero forcing would hide those very errors from the reports.
 """
 
 import torch
 from torch import Tensor
 
+from torchcsi.feedback.loop.tuning import TUNING
 from torchcsi.tensors import abs2
 
 
-def value_symbols(errors: Tensor, predicted: Tensor) -> Tensor:
-    """Symbols [G, V, n, M] on which every UE's prediction sums to zero.
+def value_symbols(errors: Tensor, predicted: Tensor, error_share: Tensor) -> Tensor:
+    """Symbols [G, V, n, M] on which every UE's prediction sums to about zero.
 
-    Each beam is matched to a likely error e, as in Thompson sampling, and then projected onto the
-    null space of the predictions:
+    Each beam is matched to a likely error e, as in Thompson sampling, and then projected away from
+    the predictions:
 
-        s = (I - Ĥᴴ·(Ĥ·Ĥᴴ)⁻¹·Ĥ)·conj(e)
+        s = (I - Ĥᴴ·(Ĥ·Ĥᴴ + loading)⁻¹·Ĥ)·conj(e)
 
     Args:
         errors: [G, V, M, n], the sum of a likely error of each UE, on each value's subcarriers.
         predicted: [G, V, U, M, n], on the same subcarriers.
+        error_share: [G, U], the expected error of each prediction over the channel's energy.
     """
     rows = predicted.flatten(3)
     matched = errors.flatten(2).conj()[..., None]
-    beam = matched - _zero_forcing(rows, rows @ matched, 1e-5)
+    loading = TUNING.value_loading * error_share[:, None]
+    beam = matched - _zero_forcing(rows, rows @ matched, loading)
     return _at_full_power(beam.view_as(errors).mT)
 
 
-def reference_symbols(predicted: Tensor) -> Tensor:
-    """Symbols [G, n, M] on which each UE's prediction [G, U, M, n] has a positive sum."""
+def reference_symbols(predicted: Tensor, error_share: Tensor) -> Tensor:
+    """Symbols [G, n, M] on which each UE's prediction [G, U, M, n] has a large sum.
+
+    The sums' phases are free, since the gNB knows them. It takes those of the leading eigenvector
+    of the predictions' correlations, so that UEs with similar channels share one beam.
+    """
     rows = predicted.flatten(2)
-    wanted = abs2(rows).sum(2, keepdim=True).sqrt().to(rows.dtype)
-    beam = _zero_forcing(rows, wanted, 1e-3)
+    rows = rows / abs2(rows).sum(2, keepdim=True).sqrt().clamp(min=1e-20)
+    leading = torch.linalg.eigh(rows @ rows.mH).eigenvectors[..., -1:]
+    phases = torch.exp(1j * leading.angle())
+    beam = _zero_forcing(rows, phases, TUNING.reference_loading * error_share)
     return _at_full_power(beam.view_as(predicted[:, 0]).mT)
 
 
-def _zero_forcing(rows: Tensor, sums: Tensor, loading: float) -> Tensor:
-    """The beam Ĥᴴ·(Ĥ·Ĥᴴ)⁻¹·sums, which has the least power of all that give those `sums`."""
+def _zero_forcing(rows: Tensor, sums: Tensor, loading: Tensor) -> Tensor:
+    """The beam Ĥᴴ·(Ĥ·Ĥᴴ + D)⁻¹·sums, where D is `loading` [..., U] times the diagonal of Ĥ·Ĥᴴ."""
     gram = rows @ rows.mH
-    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + loading).add_(1e-20)
+    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-5 + loading).add_(1e-20)
     return rows.mH @ torch.linalg.solve(gram, sums)
 
 

@@ -5,8 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcsi.estimators.offgrid.motion import FASTEST
 from torchcsi.feedback.loop.tuning import TUNING
-from torchcsi.tensors import abs2
+from torchcsi.tensors import abs2, energy
+
+_SLOWEST = 0.01  # radians per slot
 
 
 class Autoregression(NamedTuple):
@@ -55,3 +58,30 @@ def residual_memory(doppler: Tensor) -> Tensor:
     """
     jakes = torch.special.bessel_j0(doppler) / (1 + TUNING.correlation_loading)
     return jakes.clamp(min=0) ** 3
+
+
+def adapted_doppler(doppler: Tensor, surprise: Tensor, newest: Tensor, smoothed: Tensor) -> Tensor:
+    """The next Doppler spread [B] in radians per slot, as the reports show it.
+
+    It rises if the reports' level is above the expected one, and falls if it is below. That alone
+    cannot tell a still UE from one whose filter forgets too fast. So it is also drawn down to the
+    spread ω that the estimates' own drift shows, by their correlation rho over some lag:
+
+        (ω·lag)² / 2 ≈ 1 / |rho|² - 1
+
+    Args:
+        doppler: [B], the one in use.
+        surprise: [B], the last report's level over the expected one.
+        newest: [B, Q, C], the last estimate.
+        smoothed: [B, Q, C], the exponentially weighted sum of those before it.
+    """
+    ratio = (surprise / TUNING.usual_surprise).clamp(1 / 3, 3)
+    doppler = doppler * ratio**TUNING.doppler_step
+
+    product = torch.linalg.vecdot(newest.flatten(1), smoothed.flatten(1))
+    rho_squared = abs2(product) / (energy(newest, 2) * energy(smoothed, 2)).clamp(min=1e-20)
+    mean_lag = 1 / (1 - TUNING.estimate_forgetting)
+    drift = (2 * (1 / rho_squared.clamp(1e-9, 1) - 1)).sqrt() / mean_lag
+    # One slot's drift is noisy, so the spread goes only halfway to it, on a logarithmic scale.
+    halfway = (doppler * TUNING.drift_margin * drift).sqrt()
+    return doppler.minimum(halfway).clamp(_SLOWEST, FASTEST)

@@ -45,8 +45,12 @@ class Eigenbeams:
         soundings = take(self._soundings, users)
         put(self._soundings, users, soundings.added(sounding, soundings.rays_changed(sounding)))
 
-    def refit(self, num_ports: int) -> None:
-        """Fix `num_ports` beams for each UE, from its soundings so far."""
+    def refit(self, num_ports: int, keep_ports: bool = False) -> None:
+        """Fix `num_ports` beams for each UE, from its soundings so far.
+
+        With `keep_ports`, the beams span the same space, but each stays as near as it can to the
+        one before. A codec with memory needs that.
+        """
         require(self._comb is not None, "call sound before refit")
         assert self._comb is not None
         polarisations = self._space.array.polarisations
@@ -54,19 +58,16 @@ class Eigenbeams:
         require(num_ports % polarisations == 0, "each polarisation needs as many beamformed ports")
         powers = self._soundings.wave_powers(self._comb)
         vectors = torch.stack([self._space.eigenbasis(power).vectors for power in powers])
-        self._vectors = vectors[:, : num_ports // polarisations]
-
-    def measure(self, response: Tensor) -> Tensor:
-        """Each port's mean gain over the band, [B, ..., ports], for a `response` [B, ..., M, N].
-
-        The gains have unit energy if the beams hold all of a response of unit mean power.
-        """
-        coefficients = self._space.coefficients(response)
-        gains = coefficients.flatten(1, -2) @ self._beams.mH
-        return gains.reshape(*response.shape[:-2], -1)
+        vectors = vectors[:, : num_ports // polarisations]
+        if keep_ports and self._vectors is not None:
+            # The orthogonal Procrustes problem: the new basis that is nearest to the old one.
+            left, _, right = torch.linalg.svd(self._vectors @ vectors.mH)
+            vectors = left @ right @ vectors
+        self._vectors = vectors
 
     def response(self, gains: Tensor) -> Tensor:
         """The response [B, ..., M, N] that has these `gains` [B, ..., ports] on the beams."""
+        gains = gains.to(self._beams)
         coefficients = gains.reshape(len(gains), -1, self._beams.shape[1]) @ self._beams
         shape = (*gains.shape[:-1], self._space.array.polarisations, -1)
         return self._space.response(coefficients.view(shape))

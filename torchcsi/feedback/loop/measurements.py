@@ -6,6 +6,7 @@ measurement with uncorrelated noise:
     signs·√(π·s)/2 = z + noise of variance (π/2 - 1)·s
 
 The report's level gives s. The reference is one more measurement, which fixes gain and phase.
+A wrong sign is just more noise. A wrong bit in the level could be far off, so the level is clipped.
 """
 
 import math
@@ -16,7 +17,8 @@ from torch import Tensor
 
 from torchcsi.feedback.loop.kalman import ChannelBelief, Forecast
 from torchcsi.feedback.loop.report import LoopReport
-from torchcsi.tensors import abs2, energy, rows_where
+from torchcsi.feedback.loop.tuning import TUNING
+from torchcsi.tensors import abs2, energy
 
 KEPT_SLOTS = 16  # whose reports are replayed when a UE gets a new prior
 _UNHEARD = 1e12  # the noise variance of a report that was lost
@@ -49,15 +51,20 @@ class Measurements(NamedTuple):
         )
 
     @property
-    def slots_in_use(self) -> list[int]:
-        """All slots from the first in which any UE was heard."""
-        heard = (self.variances[..., 0] < _UNHEARD).any(0)
-        return rows_where(heard.cumsum(0) > 0).tolist()
+    def arrived(self) -> Tensor:
+        """[B, slots]: which of the kept slots have a report."""
+        return self.variances[..., 0] < _UNHEARD
+
+    @property
+    def is_settled(self) -> Tensor:
+        """[B]: whether a UE is past its first two reports, whose levels cannot be foreseen."""
+        return self.received > 2
 
     def forget(self, users: Tensor) -> None:
         """Drop the reports of the UEs with the indices `users`."""
         self.received[users] = 0
         self.variances[users] = _UNHEARD
+        self.noise[users] = 0
 
     def append(
         self, report: LoopReport, heard: Tensor, belief: ChannelBelief, forecast: Forecast
@@ -67,31 +74,35 @@ class Measurements(NamedTuple):
         Returns:
             The surprise [B]: the values' power over the power that `forecast` expects.
         """
+        self.received.add_(heard)
         uncertainty = forecast.covariance.diagonal(dim1=1, dim2=2).real.clamp(min=1e-9)
-        of_values = uncertainty[:, :-1]
-        of_reference = uncertainty[:, -1:]
+        expected_power = uncertainty + abs2(forecast.mean)
+        of_values = expected_power[:, :-1]
+        usual_power = of_values.mean(1, keepdim=True) + self.noise[:, None]
 
         # A report has no scale, so the reference gets the power that a unit channel would give it.
         channel_energy = energy(belief.mean, 2) + belief.error
-        reference_power = (abs2(forecast.mean[:, -1:]) + of_reference) / channel_energy[:, None]
-        value_power = report.level[:, None] * reference_power
+        reference_power = expected_power[:, -1:] / channel_energy[:, None]
+        surprise = report.level[:, None] * reference_power / usual_power
+        clipped = surprise.clamp(1 / TUNING.level_limit, TUNING.level_limit)
+        value_power = usual_power * clipped.where(self.is_settled[:, None], surprise)
 
-        self.received.add_(heard)
         weight = heard / self.received.clamp(1, KEPT_SLOTS).float()
         self.noise.lerp_(report.noise * value_power[:, 0], weight)
         noise = self.noise[:, None].minimum(value_power)
 
         expected = of_values + noise
-        surprise = value_power / expected.mean(1, keepdim=True)
-        variance = expected * surprise
+        variance = expected * value_power / expected.mean(1, keepdim=True)
         values = report.signs * (math.pi * variance).sqrt() / 2
         # Half of any unexpected power counts as noise, since the model may not hold its cause.
         unexpected = (variance - expected).clamp(min=0)
         value_noise = noise + (math.pi / 2 - 1) * variance + unexpected / 2
-        reference_noise = 2 * noise + of_reference
+        reference_noise = 2 * noise + uncertainty[:, -1:]
 
+        # The UE's signs are relative to the reference, whose phase the filter predicts.
+        phase = torch.exp(1j * forecast.mean[:, -1:].angle())
         variances = torch.cat([value_noise, reference_noise], 1)
-        _push(self.values, torch.cat([values, reference_power.sqrt().to(values.dtype)], 1))
+        _push(self.values, phase * torch.cat([values, reference_power.sqrt()], 1))
         _push(self.variances, variances.where(heard[:, None], _UNHEARD))
         return surprise[:, 0]
 

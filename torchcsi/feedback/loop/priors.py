@@ -1,6 +1,6 @@
 """What the gNB believes of a UE's channel before any report. Every prior has unit energy."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,26 +9,39 @@ from torchcsi.feedback.loop.kalman import ChannelBelief
 from torchcsi.feedback.loop.modes import Modes, PathDopplers, doppler_modes, plain_modes
 from torchcsi.feedback.loop.space import BeamDelaySpace
 from torchcsi.feedback.loop.tuning import TUNING
-from torchcsi.tensors import abs2
+from torchcsi.tensors import abs2, energy
 
 
-def uninformed(users: int, space: BeamDelaySpace) -> ChannelBelief:
-    """All power is in the residual: equal in every beam, with an exponential delay profile."""
-    polarisations = space.array.polarisations
+class LastingPart(NamedTuple):
+    """An estimate's `coefficients` [Q, C], and the `share` of the channel that stays like them."""
+
+    coefficients: Tensor
+    share: Tensor
+
+
+def usual_delay_profile(space: BeamDelaySpace) -> Tensor:
+    """The taps' powers [L], with a total of one: exponential, with some leakage before delay 0."""
     taps = space.taps.float()
     decay = (-taps / (TUNING.delay_spread * len(taps))).exp()
     leakage = 0.3 / taps.square()
-    profile = decay.where(taps >= 0, leakage).repeat(users, 1, space.shape[0])
-    rest_power = profile / (polarisations * profile[0].sum())
+    profile = decay.where(taps >= 0, leakage)
+    return profile / profile.sum()
+
+
+def uninformed(users: int, space: BeamDelaySpace) -> ChannelBelief:
+    """All power is in the residual: equal in every beam, with the usual delay profile."""
+    polarisations = space.array.polarisations
+    profile = usual_delay_profile(space)
+    rest_power = profile.repeat(users, 1, space.shape[0]) / space.array.num_ports
 
     # The basis has no power yet. Its vectors are single coefficients, from delay 0 on.
     count = space.num_eigenvectors
-    first = len(taps) - space.num_causal_taps
+    first = len(space.taps) - space.num_causal_taps
     places = (first + torch.arange(count, device=space.device)) % space.num_coefficients
     basis = places[:, None] == torch.arange(space.num_coefficients, device=space.device)
     basis = basis.to(torch.complex64).repeat(users, 1, 1)
-    modes = Modes(basis, taps.new_full((users, count), 1e-9), basis.new_zeros(users, 3, count))
-    doppler = taps.new_full((users,), TUNING.first_doppler)
+    modes = Modes(basis, profile.new_full((users, count), 1e-9), basis.new_zeros(users, 3, count))
+    doppler = profile.new_full((users,), TUNING.first_doppler)
     return ChannelBelief.prior(modes, rest_power, doppler, polarisations)
 
 
@@ -36,37 +49,42 @@ def from_waves(
     powers: Tensor,
     doppler: Tensor,
     space: BeamDelaySpace,
-    path_dopplers: Sequence[PathDopplers | None] | None = None,
+    path_dopplers: PathDopplers | None = None,
+    lasting: LastingPart | None = None,
     spare: Tensor | None = None,
 ) -> ChannelBelief:
-    """The prior of independent plane waves. The residual gets what the eigenvectors leave.
+    """One UE's prior of independent plane waves. The residual gets what the eigenvectors leave.
 
     Args:
-        powers: [B, A, D], of the waves, at any scale.
-        doppler: [B], the Doppler spread in radians per slot.
-        path_dopplers: of each UE, where they are known.
-        spare: [B, 1, C], more power for the residual. By default it is a little in every beam.
+        powers: [A, D], of the waves, with a total of one.
+        doppler: [1], the Doppler spread in radians per slot.
+        path_dopplers: of the strongest waves, if they are known.
+        lasting: a part of the channel that takes its share of the power from the waves.
+        spare: [C], more power for the residual. By default it is a little in every beam.
     """
     polarisations = space.array.polarisations
-    powers = powers / (polarisations * powers.sum((1, 2), keepdim=True))
-    variances = space.variances(powers)[:, None]
+    powers = powers / polarisations
+    others = None
+    if lasting is not None:
+        powers = powers * (1 - lasting.share)
+        total = polarisations * energy(lasting.coefficients, 2).clamp(min=1e-20)
+        others = lasting.coefficients * (lasting.share / total).sqrt()
+    eigenbasis = space.eigenbasis(powers, others)
+
+    variances = space.variances(powers[None])[0]
     if spare is None:
-        by_tap = variances.unflatten(2, space.shape).mean(2)
-        spare = TUNING.spare_power * by_tap.repeat(1, 1, space.shape[0])
+        by_tap = variances.view(space.shape).mean(0)
+        spare = TUNING.spare_power * by_tap.repeat(space.shape[0])
+    if others is not None:
+        variances = variances + abs2(others).sum(0)
+    left_over = (variances - eigenbasis.values @ abs2(eigenbasis.vectors)).clamp(min=0)
+    rest_power = left_over + spare + 1e-9
 
-    eigenbases = [space.eigenbasis(power) for power in powers]
-    values = torch.stack([eigenbasis.values for eigenbasis in eigenbases])
-    vectors = torch.stack([eigenbasis.vectors for eigenbasis in eigenbases])
-    left_over = (variances - values[:, None] @ abs2(vectors)).clamp(min=0)
-
-    by_user = []
-    for user, eigenbasis in enumerate(eigenbases):
-        dopplers = None if path_dopplers is None else path_dopplers[user]
-        if dopplers is None:
-            by_user.append(plain_modes(eigenbasis))
-            continue
-        amplitudes = powers[user].flatten()[dopplers.places].sqrt()
-        waves = space.wave_coefficients(dopplers.places) * amplitudes[:, None]
-        by_user.append(doppler_modes(eigenbasis, waves, dopplers))
-    modes = Modes(*(torch.stack(field) for field in zip(*by_user, strict=True)))
-    return ChannelBelief.prior(modes, left_over + spare + 1e-9, doppler, polarisations)
+    if path_dopplers is None:
+        modes = plain_modes(eigenbasis)
+    else:
+        amplitudes = powers.flatten()[path_dopplers.places].sqrt()
+        waves = space.wave_coefficients(path_dopplers.places) * amplitudes[:, None]
+        modes = doppler_modes(eigenbasis, waves, path_dopplers)
+    modes = Modes(modes.basis[None], modes.strengths[None], modes.measured[None])
+    return ChannelBelief.prior(modes, rest_power[None, None], doppler, polarisations)

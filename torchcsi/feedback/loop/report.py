@@ -1,4 +1,4 @@
-"""The UE's side of the closed loop, and the format of its pilots and its report.
+"""The format of the closed loop's pilots and of its report.
 
 A slot's pilots are, in this order:
 
@@ -19,10 +19,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsi.arguments import checks_arguments
-from torchcsi.checks import require, require_range
-from torchcsi.gradients import without_gradient
-from torchcsi.tensors import abs2, peak
+from torchcsi.checks import require_range
+from torchcsi.tensors import abs2
 
 PILOTS_PER_VALUE = 4
 REFERENCE_PILOTS = 8
@@ -92,6 +90,15 @@ class ReportFormat:
         values, reference, silent = pilots.split(sizes, axis)
         return PilotParts(values.unflatten(axis, (-1, PILOTS_PER_VALUE)), reference, silent)
 
+    def sums(self, pilots: Tensor, axis: int) -> Tensor:
+        """The sums over each value's pilots and then over the reference's: P on `axis` to V + 1.
+
+        The `axis` counts from the front.
+        """
+        parts = self.split(pilots, axis)
+        values = parts.values.sum(axis + 1)
+        return torch.cat([values, parts.reference.sum(axis, keepdim=True)], axis)
+
     def write(self, y: Tensor) -> Tensor:
         """The report [..., bits] of received pilots `y` [..., P]."""
         parts = self.split(y)
@@ -118,24 +125,6 @@ class ReportFormat:
         level = (_LOWEST_LEVEL + (_to_number(level_bits).float() + 0.5) * cell_width).exp2()
         noise = level.new_tensor(_NOISE_SHARES)[_to_number(noise_bits)]
         return LoopReport(signs, level, noise)
-
-
-@checks_arguments
-@without_gradient("A report of bits", "A digital Link has one")
-def loop_report(y: Tensor, bits: int = 62) -> Tensor:
-    """A UE's report in the closed loop: received pilots [..., P] to zeros and ones [..., bits].
-
-    The UE keeps no state and needs to know no beam. It sums the pilots in fours, turns the sums by
-    the phase of a reference, and sends their signs and level. No gain or phase of y changes it.
-    """
-    report_format = ReportFormat(bits)
-    require(
-        isinstance(y, Tensor) and y.is_complex() and y.shape[-1:] == (report_format.num_pilots,),
-        f"for {bits} bits, y must be a complex tensor [..., {report_format.num_pilots} pilots]",
-    )
-    scale = peak(y)[..., None]
-    require(scale.isfinite().all(), "y holds NaN or infinity")
-    return report_format.write(y / scale.where(scale > 0, 1))
 
 
 def _to_bits(number: Tensor, width: int) -> Tensor:

@@ -23,6 +23,7 @@ from torchcsi.tensors import abs2, energy, rows_where
 
 _LAGS = 8  # slots over which soundings are compared
 _COMPARED_COEFFICIENTS = 48  # the strongest beams and taps, which give the Doppler spread
+_PATH_OVER_NOISE = 4  # of those, the ones with less power over the noise are left out
 _MEASURED_WAVES = 512  # the strongest waves, which each get a Doppler shift
 
 
@@ -55,21 +56,26 @@ class SoundingReader:
         uplink, subcarriers = checked_sounding(
             uplink, subcarriers, carrier_ratio, space.array.num_ports, space.num_subcarriers
         )
-        comb = self._comb
+        return uplink, self.comb(subcarriers, carrier_ratio)
+
+    def comb(self, subcarriers: Tensor, carrier_ratio: float) -> SoundingComb:
+        """The comb of the `subcarriers` [tones]."""
+        space = self._space
+        known = self._comb
         if (
-            comb is None
-            or comb.carrier_ratio != carrier_ratio
-            or not torch.equal(comb.subcarriers, subcarriers)
+            known is not None
+            and known.carrier_ratio == carrier_ratio
+            and torch.equal(known.subcarriers, subcarriers)
         ):
-            require(
-                sounding_period(subcarriers, space.num_subcarriers) >= len(space.taps),
-                f"the uplink's tones are too far apart to tell {len(space.taps)} taps apart; "
-                "sound on a denser comb",
-            )
-            waves = space.plane_waves(subcarriers, carrier_ratio)
-            comb = SoundingComb(subcarriers.clone(), carrier_ratio, waves)
-            self._comb = comb
-        return uplink, comb
+            return known
+        require(
+            sounding_period(subcarriers, space.num_subcarriers) >= len(space.taps),
+            f"the uplink's tones are too far apart to tell {len(space.taps)} taps apart; "
+            "sound on a denser comb",
+        )
+        waves = space.plane_waves(subcarriers, carrier_ratio)
+        self._comb = SoundingComb(subcarriers.clone(), carrier_ratio, waves)
+        return self._comb
 
 
 class Sounding(NamedTuple):
@@ -139,7 +145,7 @@ class Soundings(NamedTuple):
 
     @property
     def show_doppler(self) -> Tensor:
-        """[B]: whether two soundings were near enough in time to be compared."""
+        """[B]: whether two soundings were strong enough and near enough in time to be compared."""
         return self.weight.any(1)
 
     def a_slot_later(self) -> "Soundings":
@@ -156,7 +162,8 @@ class Soundings(NamedTuple):
         forgetting = TUNING.sounding_forgetting
         total_weight = (1 - forgetting**self.received)[:, None, None]
         usual = self.periodogram * (1 - forgetting) / total_weight
-        signal = (sounding.periodogram - 4 * sounding.noise[:, None, None]).clamp(min=0)
+        floor = TUNING.noise_peak * sounding.noise[:, None, None]
+        signal = (sounding.periodogram - floor).clamp(min=0)
         is_new = sounding.periodogram > TUNING.fading_peak * usual
         return (signal * is_new).sum((1, 2)) > TUNING.new_ray_share * signal.sum((1, 2))
 
@@ -168,9 +175,17 @@ class Soundings(NamedTuple):
         recent_noise = torch.cat([sounding.noise[:, None], self.recent_noise[:, 1:]], 1)
 
         count = min(_COMPARED_COEFFICIENTS, recent.shape[3])
-        places = abs2(recent).sum((1, 2)).topk(count).indices
-        strongest = recent.take_along_dim(places[:, None, None], 3).flatten(2)
-        signal = (energy(strongest) - strongest.shape[2] * recent_noise).clamp(min=0)
+        power, places = abs2(recent).sum((1, 2)).topk(count)
+        has_sounding = recent.flatten(2).any(2)
+        polarisations = recent.shape[2]
+        noise_power = polarisations * (recent_noise * has_sounding).sum(1, keepdim=True)
+        is_path = power > _PATH_OVER_NOISE * noise_power
+        strongest = recent.take_along_dim(places[:, None, None], 3) * is_path[:, None, None]
+        strongest = strongest.flatten(2)
+        noise = polarisations * is_path.sum(1, keepdim=True) * recent_noise
+        signal = energy(strongest) - noise
+        # In a weak sounding, noise would pass for speed.
+        signal = signal.where(signal > TUNING.doppler_snr * noise, 0)
         scale = (signal[:, 1:] * signal[:, :1]).sqrt()
         compared = scale > 0
         # The magnitude leaves out the rotation that all paths share, which the UE removes too.
@@ -211,13 +226,15 @@ class Soundings(NamedTuple):
     ) -> list[PathDopplers | None]:
         """Of the waves with the greatest `powers` [B, A, D], for each UE.
 
-        It is None unless the UE has twice sounded in two consecutive slots.
+        It is None unless the UE has twice sounded in two consecutive slots, above the noise.
         """
         found: list[PathDopplers | None] = []
-        for power, recent, noise in zip(powers, self.recent, self.recent_noise, strict=True):
+        for user, power in enumerate(powers):
+            recent = self.recent[user]
+            noise = self.recent_noise[user]
             sounded = recent.flatten(1).any(1)
             slots = rows_where(sounded[:-1] & sounded[1:])
-            if len(slots) < 2:
+            if len(slots) < 2 or not self.show_doppler[user]:
                 found.append(None)
                 continue
             places = power.flatten().topk(min(_MEASURED_WAVES, power.numel())).indices

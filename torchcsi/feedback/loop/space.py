@@ -98,12 +98,6 @@ class BeamDelaySpace:
         by_port = by_element.flatten(-3, -2)
         return by_port @ (self._gain * self._ramps[subcarriers]).mT
 
-    def coefficients(self, response: Tensor) -> Tensor:
-        """The coefficients [..., Q, C] that are nearest to a `response` [..., M, N]."""
-        by_tap = response @ self._ramps.conj() / self._gain
-        by_beam = self.beams.mH @ self.by_polarisation(by_tap, -2)
-        return by_beam.flatten(-2)
-
     def measurement_rows(self, symbols: Tensor, subcarriers: Tensor) -> Tensor:
         """The row f [..., Q, C] for which n received pilots sum to Σ f·x.
 
@@ -139,8 +133,10 @@ class BeamDelaySpace:
         """The coefficients' variances [B, C], for independent waves with `powers` [B, A, D]."""
         return (abs2(self._wave_beams) @ powers @ abs2(self._wave_taps).T).flatten(1)
 
-    def eigenbasis(self, powers: Tensor) -> Eigenbasis:
+    def eigenbasis(self, powers: Tensor, others: Tensor | None = None) -> Eigenbasis:
         """Of the covariance Σ γ·w·wᴴ of independent waves w with `powers` γ [A, D].
+
+        Each of the vectors `others` [J, C] adds its own outer product to that covariance.
 
         The covariance is too large to form, so this is randomised subspace iteration with a
         Rayleigh-Ritz step at the end. The random start is the same in every call.
@@ -150,9 +146,12 @@ class BeamDelaySpace:
         beam_covariances = (beams * powers.T[:, None]) @ beams.mH  # [D, beams, beams]
 
         def times_covariance(vectors: Tensor) -> Tensor:
-            by_delay = vectors.unflatten(1, self.shape) @ taps.conj()
-            weighted = beam_covariances @ by_delay.permute(2, 1, 0)
-            return (weighted.permute(2, 1, 0) @ taps.T).flatten(1)
+            by_delay = taps.mH @ vectors.reshape(-1, len(taps)).T
+            weighted = by_delay.view(len(by_delay), len(vectors), -1) @ beam_covariances.mT
+            product = (weighted.flatten(1).T @ taps.T).view(len(vectors), -1)
+            if others is not None:
+                product += (vectors @ others.mH) @ others
+            return product
 
         count = min(self.num_eigenvectors * 5 // 4, self.num_coefficients)
         vectors = complex_normal((count, self.num_coefficients), seeded(0)).to(self.device)

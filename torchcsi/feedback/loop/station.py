@@ -12,7 +12,6 @@ from torchcsi.checks import require, require_memory, require_range, require_size
 from torchcsi.estimators.base import Estimate
 from torchcsi.feedback.codec import are_bits
 from torchcsi.feedback.loop.report import ReportFormat
-from torchcsi.feedback.loop.soundings import SoundingReader
 from torchcsi.feedback.loop.space import BeamDelaySpace
 from torchcsi.feedback.loop.state import LoopSizes, LoopState
 from torchcsi.feedback.loop.tracker import GroupPilots, LoopTracker
@@ -28,8 +27,10 @@ class LoopStation:
     cancels in the air, so a sign says much about what is left. The station is told neither the
     noise nor the speed.
 
-    A UE's gain and phase may change freely from slot to slot. Its timing must hold to about a
-    twentieth of a sample, with delays from -8 samples to a tenth of N.
+    A UE's gain and phase may change freely from slot to slot, and `loop_report` can remove its
+    timing error. Its delays must lie between -8 samples and a tenth of N. The station finds an
+    offset of up to four samples between uplink and downlink, and ignores an uplink that the
+    reports refute.
 
     The station starts on the CPU, and moves to any other device on which it gets a tensor, a
     generator or a state. Each call's result is on the device of that call's input.
@@ -40,6 +41,7 @@ class LoopStation:
         num_users: the UEs that share every pilot.
         bits: the payload of a report.
         user_antennas: R antennas that each send a report. The users' axis becomes [users, R].
+            Leave it at 1 for UEs that combine their antennas in `loop_report`, which is better.
         num_groups: G groups with their own pilots. All tensors then have a first axis for them.
 
     Attributes:
@@ -86,7 +88,6 @@ class LoopStation:
             bits=bits,
         )
         self._tracker = LoopTracker(LoopState.first(sizes, space), report_format, space)
-        self._reader = SoundingReader(space)
         self._sent: GroupPilots | None = None
 
     @property
@@ -111,7 +112,7 @@ class LoopStation:
 
         Args:
             uplink: [users, M ports, tones], with zeros for a UE that did not sound.
-            subcarriers: [tones], at the downlink's spacing and with its timing.
+            subcarriers: [tones], at the downlink's spacing.
             carrier_ratio: the uplink's carrier frequency over the downlink's.
         """
         require(
@@ -120,8 +121,7 @@ class LoopStation:
         )
         self._follow(uplink.device)
         uplink = uplink.to(self._device).flatten(0, -3)
-        uplink, comb = self._reader.read(uplink, subcarriers, carrier_ratio)
-        self._tracker.take_soundings(uplink, comb)
+        self._tracker.take_soundings(uplink, subcarriers, carrier_ratio)
 
     @torch.no_grad()
     def pilots(self, *, generator: torch.Generator) -> Pilots | list[Pilots]:
@@ -144,7 +144,8 @@ class LoopStation:
             lost: [users], true where a report did not arrive. Its bits are then ignored.
 
         Returns:
-            The estimate, whose `response` [users, M ports, N] has unit power and any phase.
+            The estimate, whose `response` [users, M ports, N] has about unit power. Its phase and
+            its timing are arbitrary, as no precoder depends on them.
         """
         require(self._sent is not None, "call pilots before each step")
         assert self._sent is not None
@@ -179,7 +180,6 @@ class LoopStation:
         tracker = self._tracker
         space = BeamDelaySpace(tracker.space.array, tracker.space.num_subcarriers, device)
         self._tracker = LoopTracker(tracker.state.copy_to(device), tracker.format, space)
-        self._reader = SoundingReader(space)
 
     def _heard(self, lost: Tensor | None) -> Tensor:
         """[B]: whose report arrived. `lost` may leave out the last of the users' axes."""

@@ -11,15 +11,13 @@ from torch import Tensor
 
 from torchcsi.estimators.offgrid.motion import FASTEST
 from torchcsi.feedback.loop import aiming, priors, refitting
-from torchcsi.feedback.loop.kalman import ChannelBelief
+from torchcsi.feedback.loop.dynamics import adapted_doppler
 from torchcsi.feedback.loop.report import ReportFormat
-from torchcsi.feedback.loop.soundings import Sounding, SoundingComb, Soundings
+from torchcsi.feedback.loop.soundings import Sounding, SoundingReader
 from torchcsi.feedback.loop.space import BeamDelaySpace
 from torchcsi.feedback.loop.state import LoopState
 from torchcsi.feedback.loop.tuning import TUNING
-from torchcsi.tensors import put, rows_where, take
-
-_SLOWEST = 0.01  # radians per slot
+from torchcsi.tensors import energy, put, rows_where, take
 
 
 class GroupPilots(NamedTuple):
@@ -45,37 +43,36 @@ class LoopTracker:
         self.state = state
         self.format = report_format
         self.space = space
+        self._reader = SoundingReader(space)
 
-    def take_soundings(self, uplink: Tensor, comb: SoundingComb) -> None:
-        """Update the statistics with the `uplink` [B, M, tones], and refit the priors now due."""
-        state = self.state
-        users = rows_where(uplink.flatten(1).any(1) & (state.doubt < TUNING.doubt_limit))
+    def take_soundings(self, uplink: Tensor, subcarriers: Tensor, carrier_ratio: float) -> None:
+        """Update the statistics with the `uplink` [B, M, tones] on the `subcarriers` [tones]."""
+        uplink, comb = self._reader.read(uplink, subcarriers, carrier_ratio)
+        users = rows_where(uplink.flatten(1).any(1))
         if len(users) == 0:
             return
+        self.state.carrier_ratio.fill_(carrier_ratio)
+        self.state = self.state._replace(sounded_subcarriers=comb.subcarriers)
+        state = self.state
+
         sounding = Sounding.of(uplink[users], comb, self.space)
         soundings = take(state.soundings, users)
         changed = soundings.rays_changed(sounding)
         soundings = soundings.added(sounding, changed)
-
-        # Only a first sounding must stand out of the noise, since gaps would hide the Doppler.
-        stands_out = sounding.periodogram.amax((1, 2)) > TUNING.audible_peak * sounding.noise
-        audible = rows_where(stands_out | (soundings.received > 1))
-        users = users[audible]
-        soundings = take(soundings, audible)
         put(state.soundings, users, soundings)
-        self._forget_reports(users[changed[audible]])
+        # Only an uplink that is trusted can show that the downlink has changed too.
+        self._forget_reports(users[changed & state.trusts_uplink[users]])
+        state.doubt[users[changed]] = 0
+        # A first sounding is used at once. Later ones wait for the next refit.
+        self._refit(users[soundings.received == 1])
 
-        doppler = TUNING.doppler_margin * soundings.doppler_spread() / comb.carrier_ratio
-        doppler = doppler.clamp(max=FASTEST)
-        doppler = doppler.where(soundings.show_doppler, state.belief.doppler[users])
-        state.belief.doppler[users] = doppler
-
-        schedule = (TUNING.refit_soundings, TUNING.refit_every_soundings)
-        due = rows_where(refitting.is_due(soundings.received, *schedule))
-        if len(due) > 0:
-            soundings = take(soundings, due)
-            prior = refitting.prior_from_soundings(soundings, doppler[due], comb, self.space)
-            self._start_from(prior, users[due])
+        # A weak sounding shows only the strongest paths, and so too little Doppler spread. Up to
+        # walking speed, the spread that the reports show therefore counts too.
+        in_use = state.belief.doppler[users]
+        measured = TUNING.doppler_margin * soundings.doppler_spread() / carrier_ratio
+        doppler = measured.clamp(max=FASTEST).maximum(in_use.clamp(max=TUNING.first_doppler))
+        is_measured = state.trusts_uplink[users] & soundings.show_doppler
+        state.belief.doppler[users] = doppler.where(is_measured, in_use)
 
     def choose_pilots(self, generator: torch.Generator) -> GroupPilots:
         """Pilots on random subcarriers, aimed by the filter's prediction and its likely error."""
@@ -90,8 +87,10 @@ class LoopTracker:
         mean[:, 0] += 1e-3 * belief.basis[:, 0]
         predicted = self.space.response(mean, subcarriers).unflatten(0, (groups, -1))
         parts = self.format.split(predicted)
-        values = aiming.value_symbols(errors, parts.values.movedim(3, 1))
-        reference = aiming.reference_symbols(parts.reference)
+        error = belief.error
+        error_share = (error / (error + energy(mean, 2))).view(groups, -1)
+        values = aiming.value_symbols(errors, parts.values.movedim(3, 1), error_share)
+        reference = aiming.reference_symbols(parts.reference, error_share)
         silent = torch.zeros_like(reference[:, :1])
         return GroupPilots(subcarriers, torch.cat([values.flatten(1, 2), reference, silent], 1))
 
@@ -100,31 +99,29 @@ class LoopTracker:
 
         The state moves on to the next slot.
         """
-        state = self.state._replace(
-            subcarriers=torch.cat([self.state.subcarriers[1:], pilots.subcarriers[None]]),
-            symbols=torch.cat([self.state.symbols[:, 1:], pilots.symbols[:, None]], 1),
-        )
-        self.state = state
+        state = self.state
         everyone = torch.arange(len(bits), device=bits.device)
-        rows = refitting.slot_rows(state, -1, everyone, self.format, self.space)
-        forecast = state.belief.forecast(rows)
+        rows = refitting.slot_rows(pilots.symbols, pilots.subcarriers, self.format, self.space)
+        forecast = state.belief.forecast(rows[state.group_of(everyone)])
         reports = state.reports
         surprise = reports.append(self.format.read(bits), heard, state.belief, forecast)
         belief = state.belief.updated(forecast, reports.values[:, -1], reports.variances[:, -1])
         belief = belief.with_learned_rest(self.space.shape, heard)
+        estimate = SlotEstimate(belief.mean, belief.error)
 
-        self._test_uplink(surprise, heard)
-        # The first reports are surprising anyway.
-        surprise = surprise.where(heard & (reports.received > 2), TUNING.usual_surprise)
-        doppler = self._adapted_doppler(surprise)
-        self._restart_lost_tracks(belief, surprise)
-        belief = belief._replace(doppler=doppler)
+        has_surprise = heard & reports.is_settled
+        doppler = adapted_doppler(belief.doppler, surprise, estimate.coefficients, state.smoothed)
+        belief = belief._replace(doppler=doppler.where(has_surprise, belief.doppler))
+        self._remember(estimate.coefficients, heard)
 
         self.state = state._replace(
-            belief=belief.predicted(), soundings=state.soundings.a_slot_later()
+            belief=belief.predicted(),
+            soundings=state.soundings.a_slot_later(),
+            subcarriers=torch.cat([state.subcarriers[1:], pilots.subcarriers[None]]),
+            symbols=torch.cat([state.symbols[:, 1:], pilots.symbols[:, None]], 1),
         )
-        estimate = SlotEstimate(belief.mean, belief.error)
-        self._learn_from_estimates(belief, heard)
+        self._restart_if_surprised(surprise, has_surprise)
+        self._refit(rows_where(heard & refitting.is_due(self.state)))
         return estimate
 
     def _draw_subcarriers(self, generator: torch.Generator) -> Tensor:
@@ -137,57 +134,50 @@ class LoopTracker:
         ]
         return torch.cat(orders)[: self.format.num_pilots].to(self.space.device)
 
-    def _test_uplink(self, surprise: Tensor, heard: Tensor) -> None:
-        """A step of the CUSUM test for soundings that the reports contradict.
+    def _remember(self, coefficients: Tensor, heard: Tensor) -> None:
+        """Add the estimates [B, Q, C] of the UEs `heard` [B] to the running sums."""
+        state = self.state
+        users = rows_where(heard)
+        newest = coefficients[users]
+        kept = TUNING.estimate_forgetting
+        state.periodogram[users] = kept * state.periodogram[users] + self.space.periodogram(newest)
+        state.smoothed[users] = kept * state.smoothed[users] + newest
 
-        doubt ← max(0, doubt + log(surprise / reference value))
+    def _restart_if_surprised(self, surprise: Tensor, has_surprise: Tensor) -> None:
+        """Start afresh with the UEs whose reports keep surprising, by Page's CUSUM test.
+
+            alarm ← max(0, alarm + log(surprise / reference value))
+
+        Their rays have changed, or their uplink is wrong. Either way its soundings so far are
+        refuted. Each step is limited, so that a report with a wrong bit cannot alone raise
+        the alarm.
         """
         state = self.state
+        reference = torch.where(
+            state.trusts_uplink, TUNING.alarming_surprise, TUNING.alarming_surprise_without_uplink
+        )
+        step = (surprise / reference).log().clamp(max=TUNING.alarm_step_limit)
         is_slow = state.belief.doppler < TUNING.slow_doppler
-        counts = heard & (state.soundings.received > 0) & is_slow
-        evidence = (surprise.clamp(max=TUNING.restart_surprise) / TUNING.doubtful_surprise).log()
-        state.doubt.add_(evidence.where(counts, 0)).clamp_(min=0)
-
-    def _adapted_doppler(self, surprise: Tensor) -> Tensor:
-        """The Doppler spread [B]. Where no sounding shows it, it rises with the surprise."""
-        exponent = TUNING.doppler_step * ~self.state.soundings.show_doppler
-        ratio = (surprise / TUNING.usual_surprise).clamp(1 / 3, 3)
-        doppler = self.state.belief.doppler * ratio ** exponent.float()
-        return doppler.clamp(_SLOWEST, FASTEST)
-
-    def _restart_lost_tracks(self, belief: ChannelBelief, surprise: Tensor) -> None:
-        """Start afresh with the UEs whose rays have changed or whose uplink failed the test."""
-        state = self.state
-        sounded = state.soundings.received > 0
-        wrong_uplink = sounded & (state.doubt >= TUNING.doubt_limit)
-        users = rows_where((surprise > TUNING.restart_surprise) | wrong_uplink)
+        state.alarm.add_(step.where(has_surprise & is_slow, 0)).clamp_(min=0)
+        users = rows_where(state.alarm > TUNING.alarm_limit)
         if len(users) == 0:
             return
-        # An uplink that was set aside earlier gets another chance with the new rays.
-        state.doubt[users] *= sounded[users]
-        put(state.soundings, users, Soundings.none(len(users), self.space))
-        put(belief, users, priors.uninformed(len(users), self.space))
+        has_uplink = state.soundings.received[users] > 0
+        state.doubt[users] = TUNING.refuted_handicap * has_uplink.float()
+        put(state.belief, users, priors.uninformed(len(users), self.space))
         self._forget_reports(users)
 
-    def _learn_from_estimates(self, belief: ChannelBelief, heard: Tensor) -> None:
-        """For UEs without an uplink, let the estimates stand in for soundings."""
-        state = self.state
-        users = rows_where(heard & (state.soundings.received == 0))
+    def _refit(self, users: Tensor) -> None:
         if len(users) == 0:
             return
-        newest = self.space.periodogram(take(belief, users).mean)
-        state.periodogram[users] = TUNING.estimate_forgetting * state.periodogram[users] + newest
-        schedule = (TUNING.refit_reports, TUNING.refit_every_reports)
-        users = users[refitting.is_due(state.reports.received[users], *schedule)]
-        if len(users) > 0:
-            periodogram = state.periodogram[users]
-            prior = refitting.prior_from_estimates(periodogram, take(belief, users), self.space)
-            self._start_from(prior, users)
-
-    def _start_from(self, prior: ChannelBelief, users: Tensor) -> None:
-        belief = refitting.replayed(prior, users, self.state, self.format, self.space)
-        put(self.state.belief, users, belief)
+        state = self.state
+        comb = None
+        if len(state.sounded_subcarriers) > 0:
+            comb = self._reader.comb(state.sounded_subcarriers, float(state.carrier_ratio))
+        refitting.Refitter(state, comb, self.format, self.space).refit(users)
 
     def _forget_reports(self, users: Tensor) -> None:
         self.state.reports.forget(users)
         self.state.periodogram[users] = 0
+        self.state.smoothed[users] = 0
+        self.state.alarm[users] = 0

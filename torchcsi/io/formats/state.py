@@ -16,12 +16,14 @@ from torchcsi.feedback.loop.state import LoopState
 from torchcsi.io.containers.arrays import ArrayFile
 
 FORMAT_VERSION = 1
+LOOP_FORMAT_VERSION = 2  # format 1 lacks the fields of `LoopState` from `smoothed` on
 
 
 def save_tracker_state(state: TrackerState | AngleDelayState | LoopState, path: str | Path) -> None:
     """Write the state of an estimator that streams, or of a `LoopStation`, atomically."""
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if isinstance(state, LoopState):
+        arrays["format_version"] = LOOP_FORMAT_VERSION
         fields = _by_path(state, "loop")
     elif isinstance(state, AngleDelayState):
         fields = {**state.belief._asdict(), **state.history._asdict()}
@@ -39,9 +41,9 @@ def save_tracker_state(state: TrackerState | AngleDelayState | LoopState, path: 
 def load_tracker_state(path: str | Path, device: torch.device | str = "cpu") -> Any:
     """Read a state that `save_tracker_state` wrote onto `device`."""
     file = ArrayFile(path)
-    file.require_version("tracker state", FORMAT_VERSION)
     if "loop.sizes" in file:
-        return _from_paths(LoopState, "loop", file).copy_to(torch.device(device))
+        return _loop_state(file).copy_to(torch.device(device))
+    file.require_version("tracker state", FORMAT_VERSION)
     if "pilot_level" in file:
         return _angle_delay_state(file, device)
     saved = {name: torch.from_numpy(file[name].read()).to(device) for name in TrackerState._fields}
@@ -56,6 +58,34 @@ def load_tracker_state(path: str | Path, device: torch.device | str = "cpu") -> 
         )
         fields.append(Learned(*value) if isinstance(model, Learned) else value)
     return TrackerState(*fields)
+
+
+def _loop_state(file: ArrayFile) -> LoopState:
+    file.require_version("state of the closed loop", LOOP_FORMAT_VERSION)
+    if "format_version" in file and file.integer("format_version") == LOOP_FORMAT_VERSION:
+        return _from_paths(LoopState, "loop", file)
+
+    def read(name: str) -> Any:
+        return _from_paths(LoopState.__annotations__[name], f"loop.{name}", file)
+
+    belief = read("belief")
+    soundings = read("soundings")
+    return LoopState(
+        sizes=read("sizes"),
+        belief=belief,
+        soundings=soundings,
+        reports=read("reports"),
+        periodogram=read("periodogram"),
+        # Format 1 kept another statistic here, and dropped the soundings that it refuted.
+        doubt=torch.zeros_like(soundings.noise),
+        subcarriers=read("subcarriers"),
+        symbols=read("symbols"),
+        smoothed=torch.zeros_like(belief.rest),
+        offset=torch.zeros_like(soundings.received),
+        alarm=torch.zeros_like(soundings.noise),
+        sounded_subcarriers=torch.zeros(0, dtype=torch.long),
+        carrier_ratio=torch.ones((), dtype=torch.float64),
+    )
 
 
 def _angle_delay_state(file: ArrayFile, device: torch.device | str) -> AngleDelayState:

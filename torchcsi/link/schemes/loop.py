@@ -8,7 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchcsi.feedback.loop.report import ReportFormat, loop_report
+from torchcsi.feedback.loop.receiver import loop_report
+from torchcsi.feedback.loop.report import ReportFormat
 from torchcsi.feedback.loop.station import LoopStation
 from torchcsi.link.scheme import Scheme, SchemeSetup
 from torchcsi.link.signals import ReceivedPilots, Sounding
@@ -16,19 +17,17 @@ from torchcsi.sensing.pilots import Pilots
 
 
 class LoopScheme(Scheme):
-    """Each antenna of a UE reports for itself, with an equal share of the bits."""
+    """A UE removes its timing error and combines its antennas. It sounds from the first of them."""
 
     needs_soundings = True
     aims_pilots = True
 
     def __init__(self, setup: SchemeSetup) -> None:
         super().__init__(setup)
-        self._bits_per_antenna = setup.bits // setup.ue_antennas
-        ReportFormat(self._bits_per_antenna)  # refuses too few bits before any work starts
+        ReportFormat(setup.bits)  # refuses too few bits before any work starts
 
     def sound(self, sounding: Sounding) -> None:
-        response = sounding.response.squeeze(1)
-        self._station.sound(response, sounding.subcarriers, sounding.carrier_ratio)
+        self._station.sound(sounding.response[:, 0], sounding.subcarriers, sounding.carrier_ratio)
 
     def pilots(self, generator: torch.Generator) -> Pilots:
         pilots = self._station.pilots(generator=generator)
@@ -36,26 +35,23 @@ class LoopScheme(Scheme):
         return pilots
 
     def report(self, received: ReceivedPilots) -> Tensor:
-        return loop_report(received.values, self._bits_per_antenna).flatten(1)
+        return loop_report(
+            received.values,
+            self.setup.bits,
+            subcarriers=received.pilots.subcarriers,
+            num_subcarriers=self.setup.num_subcarriers,
+            combine_antennas=True,
+        )
 
     def update(self, report: Tensor, lost: Tensor) -> Tensor:
-        setup = self.setup
-        by_antenna = report.unflatten(1, (setup.ue_antennas, -1)).squeeze(1)
-        estimate = self._station.step(by_antenna, lost)
-        response = estimate.frequency_response(setup.num_subcarriers)
-        by_ue = response.reshape(setup.num_ues, setup.ue_antennas, *response.shape[-2:])
-        return self.directions_of(by_ue)
+        estimate = self._station.step(report, lost)
+        response = estimate.frequency_response(self.setup.num_subcarriers)
+        return self.directions_of(response[:, None])
 
     @cached_property
     def _station(self) -> LoopStation:
         setup = self.setup
-        return LoopStation(
-            setup.array,
-            setup.num_subcarriers,
-            setup.num_ues,
-            self._bits_per_antenna,
-            user_antennas=setup.ue_antennas,
-        )
+        return LoopStation(setup.array, setup.num_subcarriers, setup.num_ues, setup.bits)
 
 
 class LoopWithoutUplink(LoopScheme):
