@@ -17,7 +17,7 @@ from torchcsi.commands.pilots import PilotsFlags
 from torchcsi.datasets.splits import TRAIN
 from torchcsi.learning.pilots.objective import relaxation, training_loss
 from torchcsi.learning.pilots.polish import polish
-from torchcsi.learning.pilots.task import POLISH, Batch, Task
+from torchcsi.learning.pilots.task import POLISH, ChannelBatch, Task
 
 pytest.importorskip("lightning")
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
@@ -102,7 +102,7 @@ def test_two_ddp_processes_in_one_slurm_task_average_their_gradients(tmp_path):
     task = Task.of(parsed, parsed.scenario())
     pattern = task.new_pattern().double()
     for rank in range(2):
-        batch = Batch(*(x.cdouble() for x in task.draw(TRAIN, 8 * rank, 8)))
+        batch = ChannelBatch(*(x.cdouble() for x in task.draw(TRAIN, 8 * rank, 8)))
         (training_loss(task, batch, pattern(*relaxation(task, 0))) / 2).backward()
     saved = torch.load(tmp_path / "last.ckpt", weights_only=True)["optimizer_states"][0]
     # After one step Adam's first moment is a tenth of the gradient.

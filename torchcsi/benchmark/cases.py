@@ -41,7 +41,7 @@ from torchcsi.io.user_files.options import MeasurementOptions
 from torchcsi.jobs.recover import recover
 from torchcsi.learning.options import PilotOptions
 from torchcsi.learning.pilots.objective import relaxation, training_loss
-from torchcsi.learning.pilots.task import Batch, Task
+from torchcsi.learning.pilots.task import ChannelBatch, Task
 from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator, transmit
 from torchcsi.sensing.pilots import Pilots, Symbols, random_pilots
@@ -161,7 +161,7 @@ def _other(workload: Workload, device: torch.device) -> list[Group]:
         PilotOptions(seed=workload.seed), model_scenario("paper", BandOptions(), ModelOptions())
     )
     pattern, size = task.new_pattern().to(device), task.options.batch_size
-    batch = Batch(*(part.to(device) for part in task.draw(TRAIN, 0, size)))
+    batch = ChannelBatch(*(part.to(device) for part in task.draw(TRAIN, 0, size)))
 
     def step(_: int) -> None:
         training_loss(task, batch, pattern(*relaxation(task, 0))).backward()

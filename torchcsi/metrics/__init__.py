@@ -1,1 +1,1 @@
-"""Scores of what the base station has learned, and their confidence intervals."""
+"""Scores of what the gNB has learned, and their confidence intervals."""

@@ -1,37 +1,51 @@
 """Chooses the few directions into which learned symbols send, before any gradient step.
 
-On a correlated channel the best symbols have low rank, for then a tap has fewer unknowns. Gradient
-steps do not find that: a direction that is only dimmed does more harm than one left at full power.
+On a correlated channel it is best to send only into the strongest *eigenbeams*, the eigenvectors of
+the ports' covariance, because each tap then has fewer unknowns. Gradient steps do not find that by
+themselves: a direction that is only dimmed does more harm than one that is left at full power.
 """
 
+import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchcsi.datasets.splits import TRAIN
-from torchcsi.learning.pilots.task import BEAMS, Task
+from torchcsi.learning.pilots.task import BEAMS, ChannelBatch, Task
 
-_MOST_RANKS = 16  # ranks tried; each costs a validation
+_MOST_CANDIDATES = 16  # numbers of beams to try; each costs as much as a validation
 
 
 @torch.no_grad()
 def with_beams(task: Task) -> Task:
-    """`task` with the leading eigenbeams of its training channels, as many as serve it best."""
-    options, size = task.options, task.scenario.num_antennas
-    if "symbols" not in options.learn or options.beams == size:
+    """`task` with the strongest eigenbeams of its training channels, if it learns symbols.
+
+    Unless the options fix their number, it is the one that gives the least error.
+    """
+    options = task.options
+    num_ports = task.scenario.num_antennas
+    if "symbols" not in options.learn or options.beams == num_ports:
         return task
-    runs = task.runs(options.validation_trials)
-    batches = [task.draw(TRAIN, *run, stream=BEAMS) for run in runs]
-    covariance = sum((b.values @ b.values.mH).sum((0, 1)).to(torch.complex128) for b in batches)
-    beams = torch.linalg.eigh(covariance).eigenvectors.flip(1).mH.resolve_conj()
-
-    def error(candidate: Task) -> float:
-        pilots = candidate.new_pattern()()
-        return sum(float(task.errors(batch, pilots, options.snr).sum()) for batch in batches)
-
+    batches = list(task.batches(TRAIN, options.validation_trials, stream=BEAMS))
+    beams = _eigenbeams(batches)
     if options.beams is not None:
         return replace(task, beams=beams[: options.beams])
-    step = -(-size // _MOST_RANKS)
-    return min(
-        [task, *(replace(task, beams=beams[:n]) for n in range(step, size, step))], key=error
-    )
+
+    step = math.ceil(num_ports / _MOST_CANDIDATES)
+    candidates = [task]  # on all ports
+    candidates += [replace(task, beams=beams[:count]) for count in range(step, num_ports, step)]
+
+    def error_at_start(candidate: Task) -> float:
+        pattern = candidate.new_pattern()
+        return task.total_error(batches, pattern())
+
+    return min(candidates, key=error_at_start)
+
+
+def _eigenbeams(batches: list[ChannelBatch]) -> Tensor:
+    """The ports' weights [M beams, M ports] for each eigenbeam, the strongest first."""
+    covariances = [(batch.values @ batch.values.mH).sum((0, 1)) for batch in batches]
+    covariance = sum(part.to(torch.complex128) for part in covariances)
+    weakest_first = torch.linalg.eigh(covariance).eigenvectors
+    return weakest_first.flip(1).mH.resolve_conj()

@@ -1,4 +1,4 @@
-"""The rivals of a learned design, which all meet it under the estimator that it was made for."""
+"""Compares a learned design with its rivals, all under the estimator for which it was made."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -11,53 +11,66 @@ from torchcsi.comparisons.plan import Point
 from torchcsi.datasets.splits import VALIDATION
 from torchcsi.io.formats.design import Design
 from torchcsi.learning.comparison import DRAWS, compare_designs
-from torchcsi.learning.pilots.task import Batch, Nested, Task
+from torchcsi.learning.pilots.task import ChannelBatch, NestedPilots, Task
 from torchcsi.options import pick
 from torchcsi.sensing.pattern import LearnablePilots
+from torchcsi.sensing.pilots import Placement
 
 
 @torch.no_grad()
-def compare(task: Task, pattern: LearnablePilots, unpolished: Nested | None, folder: Path) -> None:
-    """Print the tables, and write `comparison` as PNG, PDF, CSV and JSON."""
-    options, best = task.options, _best_random(task, pattern)
-    pilots = {
-        "Learned": lambda _: pattern(),
-        f"Random placement, mean of {DRAWS}": lambda n: task.rival(pattern, "random", n),
-        f"Random placement, best of {DRAWS}": lambda _: best,
-        "Evenly spaced": lambda _: task.rival(pattern, "even", 0),
-        f"Balanced, mean of {DRAWS}": lambda n: task.rival(pattern, "balanced", n),
+def compare(
+    task: Task, pattern: LearnablePilots, unpolished: NestedPilots | None, folder: Path
+) -> None:
+    """Print the tables, and write `comparison` as PNG, PDF, CSV and JSON into `folder`.
+
+    `pattern` is the learned design, and `unpolished` is what it was before any polish.
+    """
+    options = task.options
+    designs = {}
+    for label, draws in _rows(task, pattern, unpolished).items():
+        designs[label] = [task.design(pilots) for pilots in draws]
+    setup = Setup(pick(LinkOptions, vars(options)), MethodOptions(users=1))
+    method = EstimatorMethod(options.estimator or "s-cosamp", options.scheme, setup)
+    points = [Point(snr, options.overhead, options.digital) for snr in options.test_snrs]
+    compare_designs(task.scenario, method, designs, points, options, folder, pattern.table.device)
+
+
+def _rows(
+    task: Task, pattern: LearnablePilots, unpolished: NestedPilots | None
+) -> dict[str, list[NestedPilots]]:
+    """The pilots of each row of the table, for each of the `DRAWS` blocks of trials."""
+    options = task.options
+
+    def drawn(symbols_from: LearnablePilots, placement: Placement) -> list[NestedPilots]:
+        return [task.rival(symbols_from, placement, number) for number in range(DRAWS)]
+
+    random = drawn(pattern, "random")
+    rows = {
+        "Learned": [pattern()] * DRAWS,
+        f"Random placement, mean of {DRAWS}": random,
+        f"Random placement, best of {DRAWS}": [_best_in_validation(task, random)] * DRAWS,
+        "Evenly spaced": [task.rival(pattern, "even", 0)] * DRAWS,
+        f"Balanced, mean of {DRAWS}": drawn(pattern, "balanced"),
     }
     if set(options.learn) != {"placement"}:
-        plain = replace(task, beams=None).new_pattern().to(pattern.table)
+        # The rivals above have the learned symbols and powers. This one has nothing learned.
+        untrained = replace(task, beams=None).new_pattern().to(pattern.table)
         label = f"Random placement, {options.symbols} symbols, mean of {DRAWS}"
-        pilots[label] = lambda n: task.rival(plain, "random", n)
+        rows[label] = drawn(untrained, "random")
     if task.beams is not None:
         start = task.new_pattern().to(pattern.table)
-        pilots[f"{len(task.beams)} eigenbeams, before the gradient steps"] = lambda _: start()
+        rows[f"{len(task.beams)} eigenbeams, before the gradient steps"] = [start()] * DRAWS
     if unpolished is not None:
-        pilots["Gradient steps alone, before the polish"] = lambda _: unpolished
-
-    def design(nested: Nested) -> Design:
-        return Design(nested[1], nested[0] if task.nested else None)
-
-    setup = Setup(pick(LinkOptions, vars(options)), MethodOptions(users=1))
-    compare_designs(
-        task.scenario,
-        EstimatorMethod(options.estimator or "s-cosamp", options.scheme, setup),
-        {label: [design(make(n)) for n in range(DRAWS)] for label, make in pilots.items()},
-        [Point(snr, options.overhead, options.digital) for snr in options.test_snrs],
-        options,
-        folder,
-        pattern.table.device,
-    )
+        rows["Gradient steps alone, before the polish"] = [unpolished] * DRAWS
+    return rows
 
 
-def _best_random(task: Task, pattern: LearnablePilots) -> Nested:
-    """The random placement that does best on the validation channels."""
-    symbols, runs = pattern()[0].symbols, task.runs(task.options.validation_trials)
-    batches = [Batch(*(x.to(symbols) for x in task.draw(VALIDATION, *run))) for run in runs]
-
-    def error(pilots: Nested) -> float:
-        return sum(float(task.errors(batch, pilots, task.options.snr).sum()) for batch in batches)
-
-    return min((task.rival(pattern, "random", number) for number in range(DRAWS)), key=error)
+def _best_in_validation(task: Task, candidates: list[NestedPilots]) -> NestedPilots:
+    """The candidate with the least error on the validation channels."""
+    initial, _ = candidates[0]
+    symbols = initial.symbols  # the channels move to their device and precision
+    batches = [
+        ChannelBatch(batch.values.to(symbols), batch.noise.to(symbols))
+        for batch in task.batches(VALIDATION, task.options.validation_trials)
+    ]
+    return min(candidates, key=lambda pilots: task.total_error(batches, pilots))
