@@ -1,20 +1,38 @@
-"""Stream slots from a 2x4x2 panel through the off-grid estimator, and watch its error fall."""
+"""Stream slots from a 2x4x2 panel through the angle-delay estimator, and watch its error fall."""
 
 import torch
 
 import torchcsi as tc
 
-rng = torch.Generator().manual_seed(0)
-column, row = torch.arange(8)[:, None] // 2, torch.arange(8)[:, None] % 2
-across, up = 4 * torch.rand(2, 1, 5, generator=rng) - 2
-gains = torch.randn(2, 1, 5, generator=rng, dtype=torch.complex64) / 5**0.5
-gains = (gains * torch.exp(1j * (across * column + up * row))).view(1, 1, 16, 5)
-channel = tc.multipath_response(gains, 3e-6 * torch.rand(1, 5, generator=rng), 256, 15e3)[:, 0]
+PORTS = 16
+PATHS = 5
+SUBCARRIERS = 256
+PILOTS = 48
 
-estimator, state, scores = tc.AngleDelay(array="2x4x2"), None, []
+rng = torch.Generator().manual_seed(0)
+
+# The 8 ports of each polarisation are numbered down the 2 rows first, then along the 4 columns.
+port = torch.arange(8)[:, None]
+column = port // 2
+row = port % 2
+
+# A path is a plane wave: its phase advances by a fixed step, in radians, per column and per row.
+per_column, per_row = 4 * torch.rand(2, 1, PATHS, generator=rng) - 2
+steering = torch.exp(1j * (per_column * column + per_row * row))
+per_polarisation = torch.randn(2, 1, PATHS, generator=rng, dtype=torch.complex64) / PATHS**0.5
+gains = (per_polarisation * steering).view(1, 1, PORTS, PATHS)  # one UE and one slot
+delays = 3e-6 * torch.rand(1, PATHS, generator=rng)
+channel = tc.multipath_response(gains, delays, SUBCARRIERS, 15e3)[:, 0]
+
+estimator = tc.AngleDelay(array="2x4x2")
+noise_var = tc.noise_variance(snr_db=20, num_antennas=PORTS, channel_power=1)
+state = None
+scores = []
 for slot in range(4):
-    theta = tc.PilotOperator(tc.random_pilots(256, 48, 16, generator=rng), num_taps=16)
-    y = tc.add_noise(theta.sample(channel), tc.noise_variance(20, 16, 1), generator=rng)
+    # The channel stands still, and each slot's new pilots tell more about it.
+    pilots = tc.random_pilots(SUBCARRIERS, PILOTS, PORTS, generator=rng)
+    theta = tc.PilotOperator(pilots, num_taps=16)
+    y = tc.add_noise(theta.sample(channel), noise_var, generator=rng)
     estimate, state = estimator.step(y, theta, state)
     scores.append(tc.nmse_db(estimate.response, channel))
     print(f"slot {slot}: NMSE {scores[-1]:.1f} dB")

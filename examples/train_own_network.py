@@ -5,6 +5,12 @@ from torch import nn
 
 import torchcsi as tc
 
+PORTS = 4
+TAPS = 16
+SUBCARRIERS = 64
+PILOTS = 32
+UES = 64
+
 
 class TapGate(nn.Module):
     """Scales each tap of the matched filter by what a small network makes of its energy."""
@@ -22,17 +28,25 @@ class TapGate(nn.Module):
 
 torch.manual_seed(0)
 rng = torch.Generator().manual_seed(0)
-model, network = tc.MarkovChannel(num_antennas=4, num_taps=16), TapGate()
-pattern = tc.LearnablePilots(64, 32, 4, generator=rng, symbols="random-phase", learn=["symbols"])
+model = tc.MarkovChannel(num_antennas=PORTS, num_taps=TAPS)
+# A tenth of the model's taps are active, each with a power of one.
+noise_var = tc.noise_variance(snr_db=20, num_antennas=PORTS, channel_power=TAPS / 10)
+
+network = TapGate()
+pattern = tc.LearnablePilots(
+    SUBCARRIERS, PILOTS, PORTS, generator=rng, symbols="random-phase", learn=["symbols"]
+)
 optimiser = torch.optim.Adam([*network.parameters(), *pattern.parameters()], lr=0.03)
 scores = []
 for _ in range(100):
-    h = model.sample(64, 1, generator=rng)
-    link = tc.Link.draw((64, 1, 32), tc.noise_variance(20, 4, 1.6), generator=rng)
-    found = tc.joint(network, h, tc.PilotOperator(pattern()[1], 16), link).estimate.channel
+    h = model.sample(batch_size=UES, num_slots=1, generator=rng)
+    link = tc.Link.draw((UES, 1, PILOTS), noise_var, generator=rng)
+    _, pilots = pattern()  # the first result is for the differential scheme
+    estimate = tc.joint(network, h, tc.PilotOperator(pilots, TAPS), link).estimate.channel
+    loss = (estimate - h).abs().square().mean()
     optimiser.zero_grad()
-    (found - h).abs().square().mean().backward()
+    loss.backward()
     optimiser.step()
-    scores.append(tc.nmse_db(found, h))
+    scores.append(tc.nmse_db(estimate, h))
 print(f"NMSE went from {scores[0]:.1f} to {scores[-1]:.1f} dB")
 assert scores[-1] < scores[0] - 3

@@ -40,7 +40,7 @@ def without_gradient(
 
 
 def _asks_for_gradient(value: Any) -> bool:
-    """Of a tensor, of a pilot operator's symbols, or of any in a list of those."""
+    """Whether `value` does: a tensor, a pilot operator through its symbols, or a list of those."""
     if isinstance(value, Tensor):
         return value.requires_grad
     if type(value) in (list, tuple):

@@ -33,9 +33,11 @@ class WeightFormat:
     """One kind of file.
 
     Attributes:
+        kind: the text by which a file says what it holds.
+        version: the `format_version` that is written, and the only one that is read.
         what: the thing that the weights belong to, as errors name it.
-        command: that trains it.
-        most_bytes: unpacked. A larger file is not read.
+        command: the command that trains such weights, which errors suggest.
+        most_bytes: the largest size of a file once it is unpacked. A larger one is not read.
         has_checksum: false for a format that was released without one.
     """
 

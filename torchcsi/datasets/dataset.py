@@ -42,7 +42,7 @@ class CsiDataset(Dataset[dict[str, Tensor]]):
     a network adds the wideband `sinr_db`.
 
     Args:
-        folder: that `torchcsi dataset` or `CsiDataset.write` made.
+        folder: one that `torchcsi dataset` or `CsiDataset.write` made.
         split: "train", "validation" or "test".
         samples_per_ue: for a set of rays. A UE's first sample has the stored phases, and each
             further one has new phases on the same rays. A sample is the same whenever it is read.
@@ -74,7 +74,7 @@ class CsiDataset(Dataset[dict[str, Tensor]]):
     def write(
         cls, folder: str | Path, channel: Channel = "dense-urban", **options: Any
     ) -> "CsiDataset":
-        """Write the three splits into `folder`, as `torchcsi dataset` does; returns the first.
+        """Write the three splits into `folder`, as `torchcsi dataset` does, and return "train".
 
         Args:
             channel: a 3GPP model, a file, or responses as for `sweep`.
@@ -96,7 +96,9 @@ class CsiDataset(Dataset[dict[str, Tensor]]):
 
     def __getitems__(self, indices: Sequence[int]) -> list[dict[str, Tensor]]:
         """Several samples at once, which is how a `DataLoader` asks for them."""
-        numbers = np.array([range(len(self))[index] for index in indices])
+        every_number = range(len(self))  # takes negative indices, and raises IndexError
+        numbers = np.array([every_number[index] for index in indices])
+        # All UEs come with their stored phases first (variant 0), and then again with new ones.
         variants, ues = np.divmod(numbers, self._num_ues)
         stored = {name: values[ues] for name, values in self._arrays.items()}
         batch = {

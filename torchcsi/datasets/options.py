@@ -19,10 +19,10 @@ class DatasetOptions:
     test: int | None = None
     """UEs for the test: 256, or the last 15%."""
     slots: int | None = None
-    """Consecutive slots of each UE: 1 of a model, or all of a file. Memory needs several."""
+    """Consecutive slots of each UE: 1, or all of a file. A codec with memory needs several."""
     subbands: int | None = None
-    """Equal parts of the band, each with its own eigenvectors: 13, or a file of directions' own."""
+    """Equal parts of the band, each with its own eigenvectors: 13, unless a file has subbands."""
     layers: int | None = None
     """Eigenvectors per subband: 2, or 1 for UEs with one antenna."""
     seed: int = 0
-    """Addresses every random draw. The splits have different UEs for every seed."""
+    """Sets every random draw. Another seed gives other UEs in all three splits of a model."""

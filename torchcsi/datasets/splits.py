@@ -35,7 +35,7 @@ _HELD_OUT = 0.15  # of a file, for validation and again for the test
 
 
 def part_of(scenario: Scenario, split: int) -> Scenario:
-    """A model as it is, or the part of a file that belongs to a split."""
+    """The scenario with only those UEs of its file that belong to `split`. A model is unchanged."""
     source = scenario.source
     if not isinstance(source, StoredSource):
         return scenario
@@ -98,7 +98,7 @@ class Splits:
         most_layers = min(scenario.user_antennas, scenario.num_antennas)
         layers = min(2, most_layers) if options.layers is None else options.layers
         require_range("layers, which cannot outnumber a UE's antennas,", layers, 1, most_layers)
-        sizes = tuple(_size(scenario, split, options) for split in range(len(SPLITS)))
+        sizes = tuple(_num_ues(scenario, split, options) for split in range(len(SPLITS)))
         return cls(
             scenario, band, model, sizes, slots, count_subbands(subbands), layers, options.seed
         )
@@ -147,6 +147,7 @@ class Splits:
         self, split: int, first: int, count: int, store: str, generator: torch.Generator
     ) -> dict[str, Tensor]:
         source = part_of(self.scenario, split).source
+        # A model always draws a whole piece, so that its UEs do not depend on the split's size.
         drawn = _PIECE if source.size is None else count
         response = source.draw(first, drawn, self.slots, generator).values[:count]
         return {**self._stored(response, store), "ue": self._ue_numbers(split, first, count)}
@@ -167,7 +168,7 @@ class Splits:
         return numbers if with_signal is None else torch.tensor(with_signal)[numbers]
 
 
-def _size(scenario: Scenario, split: int, options: DatasetOptions) -> int:
+def _num_ues(scenario: Scenario, split: int, options: DatasetOptions) -> int:
     name = SPLITS[split]
     asked = getattr(options, name)
     available = part_of(scenario, split).source.size

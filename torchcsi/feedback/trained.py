@@ -43,7 +43,10 @@ def model_class(model: str | type[Codec]) -> Any:
 
 
 def new_codec(kind: Any, array: AntennaArray, subbands: int, bits: int, seed: int = 0) -> Any:
-    """With untrained weights. PyTorch's layers draw them from the global generator, so fork it."""
+    """An untrained codec of the class `kind`.
+
+    PyTorch's layers draw their weights from the global generator, so that is forked and restored.
+    """
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         return kind(array, subbands, bits)
@@ -98,7 +101,7 @@ def load_codec(path: str | Path, model: str | type[Codec] | None = None) -> Code
 def trained_baseline(
     model: str, array: AntennaArray, subbands: int, bits: int, weights: str | Path | None = None
 ) -> Codec:
-    """For the registry. No weights are shipped, since a baseline serves one panel and payload."""
+    """A baseline with its `weights`. None are shipped, as each serves one panel and payload."""
     command = f"python train/codec.py --model {model} --array {array} --subbands {subbands}"
     if weights is None:
         raise InputError(

@@ -43,7 +43,7 @@ class CellPilots:
     design: Pilots | None = None
 
     def slots(self, generator: torch.Generator) -> Iterator[Pilots]:
-        """The pilots of one slot after another. Each has others, so that it tells something new."""
+        """Each slot's pilots in turn. They change, so that every slot measures something new."""
         while True:
             if self.design is not None:
                 yield _shifted(self.design, generator)
@@ -63,7 +63,7 @@ class CellPilots:
         return Pilots(subcarriers, torch.cat([part.symbols for part in parts]), size)
 
     def _thinned(self, generator: torch.Generator) -> Pilots:
-        """The ports take turns in a random order, and each goes through the PRBs in its own."""
+        """The ports take turns in a random order, and each visits the PRBs in a random order."""
         num_prbs = self.num_subcarriers // self.values_per_prb
         port_order = uniform((self.num_ports,), generator).argsort()
         prb_order = uniform((self.num_ports, num_prbs), generator).argsort(1)
@@ -84,7 +84,10 @@ def _shifted(design: Pilots, generator: torch.Generator) -> Pilots:
 
 
 class StreamingEstimator:
-    """The learned or the plain angle-delay estimator with its state. It learns noise and speed."""
+    """The angle-delay estimator, learned or plain, with the state that it keeps between slots.
+
+    It is told neither the noise nor the UEs' speed.
+    """
 
     def __init__(
         self, array: AntennaArray, ue_antennas: int, num_taps: int, learned: bool = True

@@ -16,8 +16,8 @@ class Conditions:
     snr: float = 20.0
     """In dB, of pilots and data alike. In a network's channel each UE has its own SINR."""
     user_channel: Literal["csi-rs", "compressive", "thinned", "noisy"] = "csi-rs"
-    """How the UE learns its channel: from CSI-RS; from --pilot-count compressive pilots; from
-    CSI-RS thinned to as many; or, as a bound, from every subcarrier at that SNR."""
+    """What the UE measures: csi-rs; compressive pilots, which send all ports at once; CSI-RS that
+    is thinned to --pilot-count; or, as a bound, a noisy copy of every port and subcarrier."""
     pilot_count: int | None = None
     """P, the compressive or thinned pilots per slot; by default a sixteenth of full CSI-RS."""
     pilots: Path | None = None

@@ -1,6 +1,7 @@
 """What a UE does with its channel estimate before any codec: predict it, and find eigenvectors.
 
-These steps cost as much as a codec, so they run once for all the schemes of a comparison.
+These steps cost as much as a codec, so they run once for all the schemes of a comparison. The
+axes are B UEs, R receive antennas, M ports, N subcarriers, S subbands and V layers.
 """
 
 from collections.abc import Iterable
@@ -46,7 +47,7 @@ class UeReceiver:
         self._predictor.observe(estimate.flatten(0, 1))
 
     def view(self, ahead: int) -> View:
-        """Of the slot that comes `ahead` slots after the last one observed."""
+        """What the UEs expect `ahead` slots after the last one that they observed."""
         response = self._predictor.predict(ahead).unflatten(0, (-1, self._ue_antennas))
         return View(user_layers(response, self._subbands, self._num_layers), response)
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-# A scheme without memory starts this many reports before the first scored one, if reports get lost.
+# If reports get lost, even a scheme without memory starts this many before the first scored one,
+# so that the gNB has an earlier report to fall back on.
 _SPARE_REPORTS = 3
 
 
@@ -23,10 +24,10 @@ class Schedule:
     Attributes:
         num_slots: T.
         warm_up: the first scored slot is `warm_up + delay`.
-        phase: how many slots before the end of the warm-up a report is measured; under `period`.
-            Groups of UEs get different phases, so that every age of a report is scored alike.
-        aheads: the slots after its measurement that a report describes. It is (0,) for a UE that
-            does not predict, and has several entries for the Doppler codebook.
+        phase: the first scored report is measured in slot `warm_up - phase`. Above, b has a phase
+            of 0. Groups of UEs get different phases, so that every age of a report is scored alike.
+        aheads: the slots that a report describes, counted from its measurement. It is (0,) for a
+            UE that does not predict. The Doppler codebook has several, and calls them *intervals*.
     """
 
     num_slots: int
@@ -48,14 +49,14 @@ class Schedule:
     def report_slots(self, has_memory: bool, loses_reports: bool) -> range:
         """The slots whose reports can bear on a scored slot."""
         first_scored = self.warm_up - self.phase
-        earlier = first_scored // self.period
+        num_earlier_reports = first_scored // self.period
         if not has_memory:
-            earlier = min(earlier, _SPARE_REPORTS if loses_reports else 0)
-        first = first_scored - earlier * self.period
+            num_earlier_reports = min(num_earlier_reports, _SPARE_REPORTS if loses_reports else 0)
+        first = first_scored - num_earlier_reports * self.period
         return range(first, self.num_slots - self.delay, self.period)
 
     def in_use(self, report_slots: range) -> tuple[Tensor, Tensor]:
-        """For each scored slot: the number of the report in use, and of its interval."""
+        """For each scored slot: which of the reports is in use, and which of its `aheads`."""
         measured = torch.arange(self.warm_up, self.num_slots - self.delay)
         since_first_report = measured - report_slots.start
         report = since_first_report // self.period

@@ -27,16 +27,16 @@ class SchemeSetup:
         subbands: how the band is cut into the S parts that each get a precoder.
         num_ues: B. They share the pilots that a scheme sends.
         ue_antennas: R.
-        bits: the most that a report's PMI may take.
+        bits: the most that a report's PMI may take. For `EchoScheme` it counts pilots.
         codec: for `CodecScheme`, what `Encoder` takes.
         weights: a file of trained weights for it, in place of the shipped ones.
         rank: the ranks that a UE may report; None for one layer with no RI and CQI.
         subband_cqi: whether each subband has a CQI too.
-        window: of port selection with two delays.
+        window: for port selection with two delays, the standard's N: the delays to choose from.
         intervals: how many slots a report describes.
         num_taps: for the echo, the taps in which its estimator first looks for the channel.
         echo_bits: for the echo, its bits per real value.
-        cell_pilots: those that the cell sends in place of CSI-RS, if any.
+        cell_pilots: the pilots that the cell sends in place of CSI-RS, if any.
     """
 
     array: AntennaArray

@@ -51,7 +51,7 @@ def noise_var_at(point: Point, scenario: Scenario, options: LinkOptions) -> floa
 class Batch:
     """A block's B trials at each of several SNRs, one SNR after the other, as one batch.
 
-    This is the estimators' door: from here on, each receive antenna is a trial of its own.
+    Estimators see no axis of receive antennas: here each antenna becomes a trial of its own.
 
     Attributes:
         channels: [points·B, T slots, M antennas, L taps or N subcarriers].
@@ -92,7 +92,7 @@ class Batch:
         self.channels = Channels(delayed(response, -late[:, None, None]), in_frequency=True)
 
     def pilots(self) -> Operators:
-        """Those of the joint and the conventional scheme."""
+        """The pilots of the joint and the conventional scheme."""
         if self._design is not None:
             designed = self._design.initial or self._design.pilots
             return self._operator(_at_unit_power(designed[: self.num_pilots]))
@@ -110,7 +110,7 @@ class Batch:
         return [self._operator(self._draw(count, slot)) for slot, count in enumerate(counts)]
 
     def projection(self) -> PilotOperator:
-        """With which the UE compresses its taps in the conventional scheme."""
+        """The operator with which the UE compresses its taps in the conventional scheme."""
         pilots = random_pilots(
             self.scenario.num_subcarriers,
             self.num_pilots,
@@ -120,7 +120,7 @@ class Batch:
         return self._operator(pilots)
 
     def nested_pilots(self) -> tuple[PilotOperator, PilotOperator]:
-        """Those of the differential scheme's initial slots, and those of its other slots."""
+        """The pilots of the differential scheme's initial slots, and those of its other slots."""
         if self._design is not None and self._design.initial is not None:
             num_later = len(self._design.pilots)
             initial = _at_unit_power(self._design.initial, num_later, self._options.period)

@@ -9,7 +9,7 @@ from torchcsi.comparisons.options import Sampling
 from torchcsi.comparisons.plan import Blocks, metric_specs
 
 # Small blocks make an interval narrower for the same trials, and large ones are quicker per trial.
-_AIMED_BLOCKS = 16
+_WANTED_BLOCKS = 16
 _LARGEST_BLOCK = 24
 _DEFAULT_TRIALS = 24
 _DEFAULT_BLOCK = 8
@@ -20,11 +20,14 @@ _BYTES_PER_VALUE = 64  # of a block's response, with the copies that scoring mak
 def blocks_of(
     scenario: Scenario, methods: list[EstimatorMethod], metrics: list[str], sampling: Sampling
 ) -> Blocks:
-    """Blocks of whole groups of UEs where those matter, small enough to fit in memory."""
+    """The trials per block, and the number of blocks to start with.
+
+    A block fits in memory, and never splits a UE's antennas or a group that is served together.
+    """
     options = methods[0].setup.options
     size = _DEFAULT_BLOCK
     if sampling.trials is not None:
-        size = min(sampling.trials // _AIMED_BLOCKS, _LARGEST_BLOCK)
+        size = min(sampling.trials // _WANTED_BLOCKS, _LARGEST_BLOCK)
 
     scores_groups = any(spec.grouped for spec in metric_specs(metrics).values())
     estimates_groups = any("users" in method.spec.flags for method in methods)
@@ -37,10 +40,11 @@ def blocks_of(
     size = min(size, MAX_ARRAY_BYTES // (_BYTES_PER_VALUE * values_per_trial))
     size = group * max(1, size // group)
 
-    count = math.ceil((sampling.trials or _DEFAULT_TRIALS) / size)
+    num_blocks = math.ceil((sampling.trials or _DEFAULT_TRIALS) / size)
+    # Only trials that are independent of each other can be drawn with unequal weights.
     independent = scenario.user_antennas == 1 and not options.shared_taps and not scores_groups
     return Blocks(
         trials=size,
-        first=max(_FEWEST_BLOCKS, count),
+        first=max(_FEWEST_BLOCKS, num_blocks),
         stratified=independent and scenario.markov is not None,
     )

@@ -64,7 +64,7 @@ def _against_overhead(grid: Grid, link: LinkOptions) -> list[Point]:
 
 
 def _for_design(grid: Grid, link: LinkOptions, design: Design | None) -> Grid:
-    """A design fixes the overhead: (P⁰ + (R - 1)·P) / (R·N) over a period of R slots."""
+    """A design fixes the overhead: its mean pilots per slot over a period, divided by N."""
     if design is None:
         return grid
     in_initial_slot = len(design.initial or design.pilots)

@@ -34,6 +34,11 @@ from torchcsi.plugins import imported
 from torchcsi.sensing.operator import Operators, slot_operator
 
 ECHO_SCHEMES = ("joint", "conventional", "differential", "adaptive", "burst")
+"""The paper's three schemes, and two variants.
+
+"adaptive" is the differential scheme with an initial slot whenever the estimate no longer fits.
+"burst" is the joint scheme with more pilots in the first slot and fewer in the others.
+"""
 
 
 @dataclass(frozen=True)
@@ -213,7 +218,8 @@ class EstimatorMethod:
         if self.spec.needs == "all" or self.setup.link.ahead or self.nested:
             return torch.ones_like(scored)
         if self.spec.needs == "past":
-            return scored.flip(1).cumsum(1).flip(1) > 0
+            num_scored_from_here = scored.flip(1).cumsum(1).flip(1)
+            return num_scored_from_here > 0
         return scored
 
     def _side_information(

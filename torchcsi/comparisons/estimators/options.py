@@ -20,9 +20,9 @@ class LinkOptions(PilotBudget):
     pilots: Path | None = None
     """A pilot design, which also fixes the overhead."""
     snr_definition: Literal["per-pilot", "paper"] = "per-pilot"
-    """paper divides the energy of all P pilots by the noise of one."""
+    """With paper, the SNR is the energy of all P pilots over the noise of one."""
     digital: int | None = None
-    """Quantise all feedback to this many bits a real value; analog if None."""
+    """Quantise all feedback to this many bits per real value; analog if None."""
     threshold: float = 2.0
     """Residual over noise at which the adaptive scheme initialises again."""
     burst: float = 0.4
@@ -44,9 +44,9 @@ class MethodOptions:
     shared_taps: float = 0.0
     """Paper's channel: the share of the taps that such a group has in common."""
     sparsity: int = 6
-    """K of the methods with a fixed K."""
+    """K, the active taps that s-cosamp-fixed looks for."""
     change_sparsity: int = 2
-    """Their K' in the differential scheme."""
+    """K', the taps that it looks for in a change, in the differential scheme."""
     train_channels: Path | None = None
     """Channels from which lmmse and gmm learn; a model supplies its own."""
     weights: Path | None = None

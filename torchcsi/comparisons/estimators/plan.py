@@ -58,7 +58,7 @@ PAPER_METHODS = {
 _OVERHEADS = (0.1, 0.2, 0.4)
 _DEFAULT_POINTS = {"snrs": [], "bits": [], "snr": 20.0, "overhead": 0.4}  # as `sweep` has them
 _SLOTS = 6  # two periods of the differential scheme
-_SUBBANDS = 13  # for a metric of directions, where none are given
+_SUBBANDS = 13  # for a metric of directions, without --subbands; as in `feedback`
 _RATE_SUBCARRIERS = 128  # a rate is averaged over so many; more only take longer
 
 
@@ -108,9 +108,9 @@ def sweep(
     target = checked("target", target, float | None)
     if figures is not None:
         figures = checked("figures", figures, tuple[Literal["snr", "overhead", "snapshot"], ...])
-    records = records_of(RECORDS, options)
-    records[:2] = with_model_defaults(channel, *records[:2])
-    band, model, layout, sampling, link, given = records
+    band, model, layout, sampling, link, given = records_of(RECORDS, options)
+    band, model = with_model_defaults(channel, band, model)
+    records = (band, model, layout, sampling, link, given)
     scenario = scenario_of(channel, band, model, layout)
     scenario = scenario.sharing_taps(given.users, given.shared_taps)
     design = None if link.pilots is None else fitting_design(link.pilots, scenario, link.guard)

@@ -48,7 +48,8 @@ def score(
     error = truth.squared_error(found, size)
     require(error.isfinite().all(), f"method {name} returned NaN or infinity")
 
-    # A stratified draw favours rare channels, and the weights undo that.
+    # On the paper's channel, the rare trials with many taps are drawn more often than they occur,
+    # by the factor `favour`. The weights undo that (importance sampling).
     weights = slots.sum(1) / (trials.favour * slots).sum(1)
     pilots = acquired.num_pilots.double().mean(1)
     samples = {

@@ -15,7 +15,11 @@ _SUBCARRIERS = 624  # 52 PRBs
 def with_feedback_defaults(
     channel: object, band: BandOptions, model: ModelOptions
 ) -> tuple[BandOptions, ModelOptions]:
-    """A network has its own. Another model gets 32 ports on 10 MHz, and a file keeps its sizes."""
+    """The options with the panel, the band and the slot's length filled in, where none was given.
+
+    A network's channel has its own panel and band, and so has a file. Any other model gets 32 ports
+    on 10 MHz.
+    """
     if isinstance(model.slot_seconds, UsualFloat):
         model = replace(model, slot_seconds=SLOT_SECONDS)
     if not isinstance(channel, str) or names_a_file(channel):

@@ -20,6 +20,7 @@ GROUP = 4
 
 _SLOTS = 30
 _WARM_UP = 16
+_BYTES_PER_VALUE = 8  # complex64
 
 
 def with_slots(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
@@ -29,7 +30,7 @@ def with_slots(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
         slots = min(_SLOTS, scenario.stored_slots or _SLOTS)
     require_range("slots", slots, 1, scenario.stored_slots or 10**6)
     values_per_slot = scenario.user_antennas * scenario.num_antennas * scenario.num_subcarriers
-    require_memory("a group of UEs", 8 * GROUP * slots * values_per_slot)
+    require_memory("a group of UEs", _BYTES_PER_VALUE * GROUP * slots * values_per_slot)
 
     warm_up = options.warm_up
     if warm_up is None:
@@ -67,12 +68,12 @@ def with_rank(
 
 
 def _for_all_layers(budgets: tuple[int, ...], layers: int) -> tuple[int, ...]:
-    is_per_layer = isinstance(budgets, Usual)
+    is_per_layer = isinstance(budgets, Usual)  # the defaults are, and typed budgets are not
     return tuple(bits * layers for bits in budgets) if is_per_layer else budgets
 
 
 def with_echo_where_it_fits(options: FeedbackOptions, scenario: Scenario) -> FeedbackOptions:
-    """The echo needs every subcarrier, and reports no rank. Its default gives way to that."""
+    """Without the default echo where it cannot run: it needs every subcarrier, and has no rank."""
     fits = options.rank is None and not scenario.holds_directions and scenario.spacing == 1
     if fits:
         return options

@@ -23,8 +23,8 @@ class Timing(NamedTuple):
 
     Attributes:
         periods: each in slots.
-        built_in_delay: the slots by which a network's channel is late even at a delay of zero,
-            rounded. Only prediction needs it.
+        built_in_delay: the report delay that a network's channel prescribes, rounded to slots.
+            The scored channels have it already, so it only tells a UE how far to predict.
         compares_speeds: whether there is a curve against speed, whose reports are used late.
     """
 
@@ -47,7 +47,11 @@ def line_up(
     timing: Timing,
     subcarrier_spacing: float,
 ) -> list[SchemeMethod]:
-    """Reports that are used at once, for the curves against bits and period; then late ones."""
+    """All rows, in the order of the table.
+
+    The curves against bits and period have reports that are used without delay. After them come the
+    delayed reports of the curve against speed.
+    """
     rival = next((one.name for one in contenders if one.kind == "etype2"), None)
     cell_pilots = cell_pilots_of(options, scenario)
     methods: dict[str, SchemeMethod] = {}
@@ -79,8 +83,10 @@ def _entries(
     at_once = []
     late = []
     for contender in contenders:
-        at_once += [(contender, bits) for bits in _budgets(contender, options, scenario, False)]
-        late += [(contender, bits) for bits in _budgets(contender, options, scenario, True)]
+        for bits in _budgets(contender, options, scenario, against_speed=False):
+            at_once.append((contender, bits))
+        for bits in _budgets(contender, options, scenario, against_speed=True):
+            late.append((contender, bits))
     for overhead in options.echo_overheads:
         at_once.append((echo, pilot_count(overhead, scenario.num_subcarriers, guard=(0, 0))))
     at_once.append((bound, 0))
@@ -114,7 +120,7 @@ def _slots_to_describe(contender: Contender, delay: int, period: int) -> list[tu
     if contender.has_intervals:
         return [tuple(range(delay, delay + period))]
     middle = delay + (period - 1) // 2
-    uses_csi_rs = contender.scheme.pilots is Scheme.pilots
+    uses_csi_rs = contender.scheme.pilots is Scheme.pilots  # it has not overridden the default
     if middle > 0 and uses_csi_rs:
         return [(0,), (middle,)]
     return [(0,)]

@@ -30,9 +30,10 @@ class SchemeMethod:
         budget: the most bits of a report's PMI; for the echo, its pilots.
         delay: whole slots from a report's measurement to its use.
         period: slots from one report to the next.
-        aheads: the slots after its measurement that a report describes; (0,) without prediction.
+        aheads: the slots that a report describes, counted from its measurement; (0,) for a UE that
+            does not predict.
         subcarrier_spacing: in Hz.
-        cell_pilots: those that the cell sends in place of CSI-RS, if any.
+        cell_pilots: the pilots that the cell sends in place of CSI-RS, if any.
         curves: the plots that show it.
         rival: the name of the contender to which its paired gap is reported.
     """
@@ -159,12 +160,14 @@ class SchemeMethod:
 
     def _schedule(self, trials: Trials) -> Schedule:
         warm_up = trials.plan.sampling.warm_up
+        # The blocks of trials take turns at the phases. No report can come before slot 0.
+        num_phases = min(self.period, warm_up + 1)
         return Schedule(
             num_slots=trials.plan.num_slots,
             warm_up=warm_up,
             period=self.period,
             delay=self.delay,
-            phase=trials.block % min(self.period, warm_up + 1),
+            phase=trials.block % num_phases,
             aheads=self.aheads,
         )
 
@@ -179,7 +182,7 @@ class SchemeMethod:
         )
 
     def _csi_rs(self, trials: Trials, point: Point, air: Air) -> CsiRsMeasurements:
-        """For every method at this point, since they all share the UEs' receiver."""
+        """The measurements for all the methods at this point, which share the UEs' receiver."""
         occasions = []
         for method in trials.plan.methods_at(point):
             assert isinstance(method, SchemeMethod)

@@ -34,7 +34,7 @@ class FeedbackOptions(Conditions, ReportOptions):
     uplink_variable: str | None = None
     """The array to use in --uplink, which may be the file of --channels."""
     calibration_error: float = 0.0
-    """A model's uplink: the rms in degrees of a phase on each port."""
+    """For a model's uplink: the rms phase error of each port, in degrees."""
     echo_overheads: tuple[float, ...] = Usual((0.05, 0.1))
     """Overheads of the paper's echo, with the angle-delay estimator, beside the codecs."""
     echo_bits: int = 3
@@ -44,7 +44,7 @@ class FeedbackOptions(Conditions, ReportOptions):
     slots: int | None = None
     """Slots of each UE: 30, or all that a shorter file has."""
     warm_up: int | None = None
-    """Slots at the start that are not scored: 16, or under half of fewer than 18."""
+    """Slots at the start that are not scored: 16, or just under half with fewer than 18 slots."""
     metrics: tuple[str, ...] = ()
     """More metrics to report beside sgcs and net_rate, such as shannon_rate, or with the extra
     'sionna' shared_throughput. --rank adds throughput and block_errors."""

@@ -1,5 +1,6 @@
 """`compare_codecs`: from channels, codecs and budgets to a plan for the runner, and its results."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -86,7 +87,8 @@ def run_feedback(
     check_feedback_options(unused, channel, contenders)
 
     band, _ = with_feedback_defaults(channel, typed_band, model)
-    # The settings record a network's own values, but not the usual panel and band.
+    # The stored settings get the values that a network's channel prescribes. They leave out the
+    # default panel and band, which only `band` has.
     typed_band, model = with_model_defaults(channel, typed_band, model)
     scenario = scenario_of(channel, band, model, layout)
     file = getattr(scenario.store, "path", None)
@@ -118,8 +120,8 @@ def run_feedback(
 
 
 def _num_groups(options: FeedbackOptions) -> int:
-    """At least two, since an interval needs two."""
-    return max(2, -(-options.trials // GROUP))
+    """The groups of UEs that hold the trials. A confidence interval needs at least two."""
+    return max(2, math.ceil(options.trials / GROUP))
 
 
 def _with_uplink(
@@ -144,7 +146,8 @@ def _plan(
     model: ModelOptions,
 ) -> Plan:
     assert options.slots is not None and options.warm_up is not None and options.ahead is not None
-    snr = None if scenario.report_delay is not None else options.snr  # a network's UEs have theirs
+    is_network = scenario.report_delay is not None
+    snr = None if is_network else options.snr  # each UE of a network has its own SINR
     points = [Point(snr, speed=speed) for speed in fitting.speeds_of(options, scenario)]
     timing = Timing(
         periods=fitting.periods_in_slots(options, model.slot_seconds),
@@ -177,7 +180,7 @@ def _plan(
         users=GROUP,
         subbands=subbands,
         ahead=options.ahead,
-        data_subcarriers=slice(values_per_prb // 2, None, values_per_prb),
+        data_subcarriers=slice(values_per_prb // 2, None, values_per_prb),  # each PRB's middle
     )
     notes = (*scenario.notes, *_notes(plan, methods, options))
     return replace(plan, scenario=replace(scenario, notes=notes))

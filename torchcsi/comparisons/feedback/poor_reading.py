@@ -16,6 +16,7 @@ from torchcsi.tensors import energy
 
 _POOR_SGCS = 0.6  # UMa gives over 0.9
 _PROBED_UES = 8
+_LEAST_CORRELATION = 0.5  # of neighbouring subcarriers; it is near one on a real channel
 
 
 def poor_reading(band: UsedBand, array: AntennaArray, subbands: Subbands) -> list[str]:
@@ -38,9 +39,10 @@ def poor_reading(band: UsedBand, array: AntennaArray, subbands: Subbands) -> lis
 
 
 def _likely_cause(response: Tensor, array: AntennaArray, holds_directions: bool) -> str:
-    """From responses [n, M ports, N subcarriers]."""
+    """Advice on what was misread, from responses [channels, M ports, N subcarriers]."""
     overlaps = torch.linalg.vecdot(response[..., 1:], response[..., :-1], dim=1)
-    if not holds_directions and overlaps.abs().sum() < 0.5 * energy(response, 3):
+    are_unalike = overlaps.abs().sum() < _LEAST_CORRELATION * energy(response, 3)
+    if are_unalike and not holds_directions:
         return "neighbouring subcarriers are not alike, so check --axes"
     shown = likeliest_array(response)
     if shown is None:

@@ -74,9 +74,10 @@ def subbands_of(options: ReportOptions, size: int, spacing: int, directions: boo
 
 
 def on_used_band(scenario: Scenario, options: ReportOptions, users: int, scored: range) -> Scenario:
-    """With only the subcarriers in use, and up to so many `users` who have a signal when scored.
+    """The scenario without unused subcarriers, and without UEs that are silent in `scored` slots.
 
-    A model's scenario is returned as it is.
+    The file is read until `users` UEs with a signal are found. A model's scenario is returned as
+    it is.
     """
     if scenario.store is None:
         return scenario
@@ -115,7 +116,7 @@ def on_used_band(scenario: Scenario, options: ReportOptions, users: int, scored:
 
 
 def _signal_census(band: UsedBand, wanted: int, scored: range) -> _SignalCensus:
-    """Reads UEs until so many are heard."""
+    """Reads UEs until `wanted` of them have had a signal in the `scored` slots."""
     census = _SignalCensus([])
     for ue in range(band.num_users):
         if len(census.heard) == wanted:

@@ -19,7 +19,7 @@ def check_feedback_options(
     options = SimpleNamespace(**unused.values)
     kind = channel_kind(channel, options)
     is_stored = kind in ("arrays", "paths", "object")
-    kinds = {kind, "net"}
+    kinds = {kind, "net"}  # "net" says that a net rate is reported
     if names_a_file(options.uplink):
         kinds.add(file_kind(options))
 

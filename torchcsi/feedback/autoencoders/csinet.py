@@ -23,6 +23,8 @@ _SLOPE = 0.3  # of the leaky ReLU, as in the authors' model
 
 
 class CsiNet(Autoencoder):
+    """The baseline `csinet`, for one panel, one number of subbands and `bits` per layer."""
+
     def __init__(self, array: AntennaArray, subbands: int, bits: int) -> None:
         array = as_array(array)
         image_size = 2 * subbands * array.num_ports
@@ -79,7 +81,7 @@ class _ToImage(nn.Module):
 
 
 class _FromImage(_ToImage):
-    """The inverse."""
+    """The inverse of `_ToImage`."""
 
     def forward(self, parts: Tensor) -> Tensor:
         by_delay = torch.complex(parts[:, 0], parts[:, 1]).roll(-(parts.shape[2] // 2), 1)

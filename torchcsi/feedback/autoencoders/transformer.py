@@ -11,13 +11,16 @@ from torch import Tensor, nn
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.feedback.autoencoders.autoencoder import Autoencoder, count_values
 
-# Far smaller than the published model, so that it trains in minutes on a CPU. Not searched for.
+# Far smaller than the published model, so that it trains in minutes on a CPU. Not tuned.
 _WIDTH = 64
 _HEADS = 4
 _BLOCKS = 2
+_POSITION_STD = 0.02  # at the start; small, so that the tokens dominate
 
 
 class Transformer(Autoencoder):
+    """The baseline `transformer`, for one panel, one number of subbands and `bits` per layer."""
+
     def __init__(self, array: AntennaArray, subbands: int, bits: int) -> None:
         array = as_array(array)
         token_size = 2 * array.num_ports
@@ -42,7 +45,7 @@ class _Attention(nn.Module):
 
     def __init__(self, subbands: int) -> None:
         super().__init__()
-        self.positions = nn.Parameter(0.02 * torch.randn(subbands, _WIDTH))
+        self.positions = nn.Parameter(_POSITION_STD * torch.randn(subbands, _WIDTH))
         self.blocks = nn.Sequential(*(_block() for _ in range(_BLOCKS)))
 
     def forward(self, tokens: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ def differential(
     differences = (later_echo - later_echo.roll(1, -2)) * may_be_later
     change = (change_estimator or estimator)(differences, theta)
 
-    # An estimator for delays between the taps has more than its taps, so its response is added up.
+    # An off-grid estimator's response holds more than its L taps do, so then responses are summed.
     has_response = whole.response is not None or change.response is not None
     size = theta.num_subcarriers
     whole_values = whole.frequency_response(size) if has_response else whole.channel
@@ -77,6 +77,7 @@ def differential(
         fitted = operator.sample(values) if has_response else operator(values)
         return energy((y - fitted).to(torch.complex128))
 
+    # `total` is ĥ[t], and `age` counts the slots since each UE's last initial slot.
     sums = []
     initial_slots = []
     total = whole_values[..., 0, :, :]
@@ -90,11 +91,12 @@ def differential(
         initial_slots.append(is_initial)
         age = (age + 1) % period
         if threshold is not None:
-            left = residual(initial_echo[..., slot, :], initial, total)
-            noise_var = torch.where(is_initial, _noise_var(whole, slot, left, initial), noise_var)
+            unexplained = residual(initial_echo[..., slot, :], initial, total)
+            measured_noise_var = _noise_var(whole, slot, unexplained, initial)
+            noise_var = torch.where(is_initial, measured_noise_var, noise_var)
             limit = threshold * theta.num_pilots * noise_var
             still_fits = residual(later_echo[..., slot, :], theta, total) <= limit
-            age = age * still_fits
+            age = torch.where(still_fits, age, 0)  # a poor fit makes the next slot initial
 
     totals = torch.stack(sums, -3)
     spent = torch.where(torch.stack(initial_slots, -1), initial.num_pilots, theta.num_pilots)

@@ -11,6 +11,9 @@ from torchcsi.checks import require, require_range
 from torchcsi.feedback.echo.quantiser import gaussian_step, quantise
 from torchcsi.tensors import complex_normal
 
+_DOWNLINK = 0
+_UPLINK = 1
+
 
 @checks_arguments
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,7 @@ class Link:
 
     def down(self, sent: Tensor) -> Tensor:
         """What the UE receives of noiseless pilots [..., T, P]."""
-        return self._add(sent, 0)
+        return self._with_noise(sent, _DOWNLINK)
 
     def up(self, sent: Tensor, ranging: int | None = None) -> Tensor:
         """What the gNB receives of values [..., T, P].
@@ -58,18 +61,21 @@ class Link:
         gradient is one, as if it only added noise.
         """
         if self.bits is None:
-            return self._add(sent, 1)
+            return self._with_noise(sent, _UPLINK)
         return quantise(sent, self.bits, ranging)
 
     def echo_noise_var(self, pilot_power: float) -> float:
-        """Noise on an echoed pilot whose mean received power is `pilot_power`."""
+        """The noise variance on an echoed pilot whose mean received power is `pilot_power`.
+
+        A quantiser with the distortion D adds D/(1 - D) of its input's power.
+        """
         if self.bits is None:
             return self.noise_var
-        distortion = gaussian_step(self.bits)[1]
+        _, distortion = gaussian_step(self.bits)
         downlink = self.noise_var / 2
         return downlink + (pilot_power + downlink) * distortion / (1 - distortion)
 
-    def _add(self, sent: Tensor, direction: int) -> Tensor:
+    def _with_noise(self, sent: Tensor, direction: int) -> Tensor:
         noise = self.noise[..., direction, : sent.shape[-1]]
         require(
             noise.shape == sent.shape,

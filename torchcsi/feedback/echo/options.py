@@ -12,4 +12,4 @@ class PilotBudget:
     period: int = 3
     """R, the slots between initialisations of the differential scheme."""
     initial_ratio: float | None = None
-    """Its pilots in an initial slot over those in another: 2, or as near as the band allows."""
+    """That scheme's pilots in an initial slot over those in a later one: 2, if the band allows."""

@@ -1,4 +1,10 @@
-"""Pilot counts for an overhead η, counted as the paper counts it."""
+"""Pilot counts for an overhead η, counted as the paper counts it.
+
+There are P pilots on N subcarriers. The differential scheme has P⁰ in every R-th slot, the initial
+one, and P in the others.
+"""
+
+import math
 
 from torchcsi.checks import require, require_range
 from torchcsi.feedback.echo.options import PilotBudget
@@ -31,9 +37,12 @@ def burst_counts(count: int, num_slots: int, first: int) -> list[int]:
 
     The others keep at least four fifths of `count`, so that they can still follow the channel.
     """
-    first = max(count, min(first, count + (num_slots - 1) * count // 5))
-    later, extra = divmod(num_slots * count - first, max(1, num_slots - 1))
-    return [first, *(later + (slot < extra) for slot in range(num_slots - 1))]
+    num_others = num_slots - 1
+    spare = num_others * count // 5
+    first = max(count, min(first, count + spare))
+    per_other, remainder = divmod(num_slots * count - first, max(1, num_others))
+    others = [per_other + 1 if slot < remainder else per_other for slot in range(num_others)]
+    return [first, *others]
 
 
 def split_overhead(count: int, period: int, usable: int, ratio: float | None) -> tuple[int, int]:
@@ -48,7 +57,8 @@ def split_overhead(count: int, period: int, usable: int, ratio: float | None) ->
     total = period * count
     later = round(total / ((ratio or DEFAULT_RATIO) + period - 1))
     if ratio is None:
-        later = max(later, -((usable - total) // (period - 1)))
+        # What does not fit into the initial slot goes to the others.
+        later = max(later, math.ceil((total - usable) / (period - 1)))
     initial = total - (period - 1) * later
     require(
         later >= 1 and initial <= usable,

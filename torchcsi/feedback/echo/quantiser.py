@@ -31,7 +31,7 @@ def gaussian_step(bits: int) -> tuple[float, float]:
         density = np.exp(-(edges**2) / 2) / math.sqrt(2 * math.pi)
         return 1 + 2 * float(levels**2 @ np.diff(ndtr(edges)) + 2 * levels @ np.diff(density))
 
-    bounds = (2 / 2**bits, 12 / 2**bits)
+    bounds = (2 / 2**bits, 12 / 2**bits)  # the cells then span from ±1 to ±6 standard deviations
     best = minimize_scalar(distortion, bounds=bounds, method="bounded", options={"xatol": 1e-8})
     return float(best.x), float(best.fun)
 

@@ -87,6 +87,7 @@ def conventional(
     received = link.down(transmit(channel, theta, in_frequency))
     projected = projection(estimator(received, theta).channel)
 
+    # The UE divides by this gain and the gNB multiplies by it. It is zero if nothing was received.
     echo_norm = _norm(received)
     gain = _norm(projected) / echo_norm.where(echo_norm > 0, 1) * (echo_norm > 0)
     gain = gain.to(received.real.dtype)

@@ -10,7 +10,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 
 class Cost(NamedTuple):
-    """Of one end, for one UE's report of one layer.
+    """The cost at the UE or at the gNB, for one UE's report of one layer.
 
     Attributes:
         parameters: those that this end uses.
@@ -23,7 +23,7 @@ class Cost(NamedTuple):
 
 
 def costs_of(codec: Any, direction: Tensor) -> tuple[Cost, Cost]:
-    """The UE's and the gNB's, for a first report of one `direction` [S subbands, M ports]."""
+    """The UE's cost and the gNB's, for a first report of `direction` [S subbands, M ports]."""
     direction = direction[None, None] if codec.joint_layers else direction[None]
     state = codec.start(1)
     (bits, _), at_ue = _measured(codec, lambda: codec.encode(direction, state))

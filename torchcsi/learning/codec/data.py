@@ -28,7 +28,8 @@ class CodecData:
     Attributes:
         notes: how a file was read.
         sizes: the samples of each split.
-        read: from a split and numbers [B] to eigenvectors [B, T slots, V layers, S, M ports].
+        read: takes a split and the numbers [B] of samples, and gives their eigenvectors
+            [B, T slots, V layers, S subbands, M ports].
     """
 
     description: str

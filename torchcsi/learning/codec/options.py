@@ -16,15 +16,15 @@ class CodecOptions(Schedule):
     bits: int = 62
     """The payload per layer. The pursuit codec serves them all, and is compared at this one."""
     weights: Path | None = None
-    """Weights to start from: a file, or for the pursuit codec the word shipped."""
+    """A file of weights to start from. For the pursuit codec, 'shipped' takes those shipped."""
     dataset: Path | None = None
     """A folder that `torchcsi dataset` wrote. Without it, the UEs are drawn at the start."""
     ues: int | None = None
     """UEs to draw for training: 8192 of a model, or the first 70% of a file."""
     slots: int | None = None
-    """Consecutive reports of a UE: 1 for a codec without memory, and else 8 or all of a file."""
+    """Consecutive reports of a UE: 1 without memory; with it 8, or all that a file has."""
     subbands: int | None = None
-    """Equal parts of the band: 13, or a file of directions' own."""
+    """Equal parts of the band: 13, unless a file has subbands."""
     layers: int | None = None
     """Layers of each UE: 2, or 1 for UEs with one antenna."""
     steps: int = UsualInt(4000)

@@ -21,7 +21,7 @@ _STREAM = 10  # keeps these draws apart from the others of the same seed
 
 
 def train_codec(kind: Any, data: CodecData, options: CodecOptions, run: Run) -> None:
-    """Start or resume; everything is written into `run.folder`."""
+    """Start or resume training the class `kind`. Everything is written into `run.folder`."""
     options.check()
     path = run.folder / "weights.npz"
     num_layers = data.read(VALIDATION, torch.arange(1)).shape[2]

@@ -12,20 +12,22 @@ from torchcsi.link.scheme import SchemeSetup
 from torchcsi.link.schemes.echo import JointEcho
 from torchcsi.sensing.pilots import Pilots
 
-_PERIOD = 3  # reports from one initial slot to the next, as in the paper
+_PERIOD = 3  # reports from one initial report to the next, as in the paper
 
 
 class DifferentialEcho(JointEcho):
-    """An initial slot has about twice the pilots of the others, and the mean meets the budget.
+    """The gNB estimates the whole channel from every third report, and its change from the others.
 
-    A difference needs the same pilots twice, so each period keeps those of its initial slot.
+    The first kind, an *initial* report, has about twice the pilots of a later one, and their mean
+    meets the budget. A difference needs the same pilots twice, so later reports reuse the first
+    pilots of the initial one.
     """
 
     def __init__(self, setup: SchemeSetup) -> None:
         super().__init__(setup)
-        most = setup.num_subcarriers if setup.cell_pilots is None else setup.cell_pilots.count
-        mean = min(self._num_values, most)
-        self._num_values, self._num_later = split_overhead(mean, _PERIOD, most, ratio=None)
+        usable = setup.num_subcarriers if setup.cell_pilots is None else setup.cell_pilots.count
+        mean_pilots = min(self._num_values, usable)
+        self._num_values, self._num_later = split_overhead(mean_pilots, _PERIOD, usable, ratio=None)
         self._change_estimator = self._new_estimator()
         self._num_reports = 0
 
