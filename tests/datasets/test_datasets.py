@@ -81,3 +81,24 @@ def test_bad_input_leaves_a_data_set_and_other_folders_whole(tmp_path):
     (tmp_path / "d/dataset.json").write_text(json.dumps({"format_version": 2}))
     with pytest.raises(tc.InputError, match="has format 2"):
         tc.CsiDataset(tmp_path / "d")
+
+
+@pytest.mark.parametrize("header", ['{"name": "of another tool"}', "[]", "no JSON"])
+def test_another_tools_data_set_is_not_replaced(tmp_path, header):
+    response = plane_waves(4, 1, 4, 24)
+    (tmp_path / "dataset.json").write_text(header)
+    with pytest.raises(tc.InputError, match="dataset.json exists and is no part of a data set"):
+        tc.CsiDataset.write(tmp_path, response, subbands=2)
+
+    (tmp_path / "train").mkdir()
+    (tmp_path / "train/measured.bin").write_text("the only copy")
+    with pytest.raises(tc.InputError, match="no part of a data set"):
+        tc.CsiDataset.write(tmp_path, response, subbands=2)
+    assert (tmp_path / "train/measured.bin").read_text() == "the only copy"
+    assert (tmp_path / "dataset.json").read_text() == header
+
+
+def test_an_own_data_set_is_replaced(tmp_path):
+    response = plane_waves(4, 1, 4, 24)
+    tc.CsiDataset.write(tmp_path, response, subbands=2)
+    assert tc.CsiDataset.write(tmp_path, response, subbands=1).subbands == 1

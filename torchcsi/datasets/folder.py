@@ -25,13 +25,24 @@ from torchcsi.locks import exclusive_use
 FORMAT_VERSION = 1
 HEADER = "dataset.json"
 
-_HEADER_KEYS = ("channel", "store", "array", "subbands", "layers", "slots", "ues", "arrays")
+_HEADER_KEYS = (
+    "channel",
+    "store",
+    "array",
+    "subbands",
+    "layers",
+    "slots",
+    "seed",
+    "ues",
+    "arrays",
+    "options",
+)
 
 
 def write_dataset(folder: Path, channel: str, splits: Splits, store: str) -> None:
     """Write into a scratch folder, and move that in only when it is whole."""
-    is_dataset = (folder / HEADER).is_file()
-    for name in SPLITS:
+    is_dataset = _holds_a_dataset(folder)
+    for name in (*SPLITS, HEADER):
         require(
             is_dataset or not (folder / name).exists(),
             f"{folder / name} exists and is no part of a data set; pass another --out",
@@ -66,6 +77,15 @@ def write_dataset(folder: Path, channel: str, splits: Splits, store: str) -> Non
                 (folder / name).rename(scratch / f"old {name}")
             (scratch / name).rename(folder / name)
         write_text(folder / HEADER, json.dumps(plain(header), indent=1) + "\n")
+
+
+def _holds_a_dataset(folder: Path) -> bool:
+    """Whether torchcsi wrote the folder's header. Other tools name theirs dataset.json too."""
+    try:
+        header = json.loads((folder / HEADER).read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError):
+        return False
+    return isinstance(header, dict) and {"format_version", "store", "ues"} <= header.keys()
 
 
 def _write_split(
