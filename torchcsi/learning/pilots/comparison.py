@@ -9,7 +9,6 @@ from torchcsi.comparisons.estimators.method import EstimatorMethod, Setup
 from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
 from torchcsi.comparisons.plan import Point
 from torchcsi.datasets.splits import VALIDATION
-from torchcsi.io.formats.design import Design
 from torchcsi.learning.comparison import DRAWS, compare_designs
 from torchcsi.learning.pilots.task import ChannelBatch, NestedPilots, Task
 from torchcsi.options import pick
