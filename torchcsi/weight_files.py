@@ -57,8 +57,9 @@ class WeightFormat:
         }
         if self.has_checksum:
             contents["checksum"] = self._checksum(arrays)
+        contents.update(arrays)
         with atomic_write(path) as file:
-            np.savez_compressed(file, **(contents | arrays))
+            np.savez_compressed(file, **contents)
 
     def read(self, path: Path) -> StoredWeights:
         """The weights in `path`. A damaged file, or one of another kind, is refused."""
