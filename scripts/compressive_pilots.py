@@ -28,8 +28,8 @@ COMMON: dict[str, Any] = {
     "seed": 100,
 }
 ELEMENTS_PER_SLOT = 70 * 624
-HALF_DENSITY = {"csi_rs_density": 0.5}
-COMPRESSIVE = {"user_channel": "compressive", "pilot_count": 416}
+HALF_DENSITY: dict[str, Any] = {"csi_rs_density": 0.5}
+COMPRESSIVE: dict[str, Any] = {"user_channel": "compressive", "pilot_count": 416}
 PANELS = {32: "2x8x2", 128: "4x16x2", 256: "4x32x2"}
 
 

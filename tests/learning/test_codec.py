@@ -116,3 +116,15 @@ def test_an_own_codec_with_memory_is_trained_through_time(run, tmp_path):
     assert tc.load_codec(tmp_path / "run/weights.npz", model).gain.sum() > 0.05
     with pytest.raises(tc.InputError, match="pass its class"):
         tc.load_codec(tmp_path / "run/weights.npz")
+
+
+def test_the_pursuit_codec_is_trained_further_and_compared(run, tmp_path):
+    pytest.importorskip("lightning")
+    tc.CsiDataset.write(tmp_path / "d", plane_waves(20, 2, 8, 36), array="1x4x2", subbands=3)
+    flags = ("--model", "pursuit", "--weights", "shipped", "--mix", "sparse", "--most-bits", 44)
+    flags += ("--steps", 2, "--batch-size", 2, "--validation-trials", 1, "--learning-rate", 1e-4)
+    run("codec", *flags, "--dataset", tmp_path / "d", "--bits", 44, "--out", tmp_path)
+    row = first_row(tmp_path)
+    assert float(row["sgcs_gap"]) > 0
+    assert int(row["ue_flops"]) > int(row["gnb_flops"]) > 0
+    assert int(row["gnb_parameters"]) > 0

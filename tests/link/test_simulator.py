@@ -112,7 +112,7 @@ def test_the_report_in_use_is_the_newest_that_has_arrived(warm_up, period, delay
     schedule = Schedule(
         num_slots=16, warm_up=warm_up, period=period, delay=delay, phase=phase, aheads=aheads
     )
-    slots = schedule.report_slots(memory, loses_reports=False)
+    slots = schedule.report_slots(memory, loss=0)
     assert slots.start == ((warm_up - phase) % period if memory else warm_up - phase)
     reports, intervals = schedule.in_use(slots)
     for now, report, interval in zip(
@@ -120,6 +120,19 @@ def test_the_report_in_use_is_the_newest_that_has_arrived(warm_up, period, delay
     ):
         assert slots[report] == max(slot for slot in slots if slot + delay <= now)
         assert slots[report] + aheads[interval] == now
+
+
+@pytest.mark.parametrize("loss", [0.1, 0.5, 0.8, 1])
+def test_a_scheme_without_memory_starts_early_enough_to_outlast_its_losses(loss):
+    slots = Schedule(num_slots=41, warm_up=40).report_slots(has_memory=False, loss=loss)
+    assert len(slots) == 41 or loss ** len(slots) < 0.002
+
+
+def test_a_slot_that_a_file_did_not_measure_gets_no_noise():
+    response = torch.ones(2, 1, 1, 4, 24, dtype=torch.complex64)
+    response[0] = 0
+    received = air_of(response).receive_pilots(0, tc.random_pilots(24, 8, 4, generator=rng()))
+    assert received.values.flatten(1).any(1).tolist() == [False, True]
 
 
 class SignsOfPilots(tc.Scheme):

@@ -1,6 +1,6 @@
 """`torchcsi codec`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -59,6 +59,12 @@ class CodecFlags(CodecOptions, CodecChannelFlags, TrainingFlags):
         drawing += ["channel", "channels", "ues", "slots", "subbands", "layers"]
         self.unused.unless(self.dataset is None, drawing, "the data set has its own")
 
+        is_pursuit = self.model == "pursuit"
+        self.unused.unless(is_pursuit, "mix least_bits most_bits", "it is for --model pursuit")
+        if is_pursuit:
+            self._train_pursuit()
+            return
+
         kind = model_class(self.model)
         data = self._data(slots=1)
         codec = new_codec(kind, data.array, data.subbands, self.bits)
@@ -66,6 +72,18 @@ class CodecFlags(CodecOptions, CodecChannelFlags, TrainingFlags):
             data = self._data(slots=_SLOTS_WITH_MEMORY)
         warn(*data.notes)
         train_codec(kind, data, pick(CodecOptions, vars(self)), self.training_run("codec"))
+
+    def _train_pursuit(self) -> None:
+        from torchcsi.learning.codec.pursuit import train_and_compare_pursuit
+
+        data = self._data(slots=_SLOTS_WITH_MEMORY)
+        warn(*data.notes)
+        if self.dataset or self.channels:
+            warn("pursuit trains on its own mix of channels; yours serve for the final comparison")
+        options = pick(CodecOptions, vars(self))
+        if self.quick:
+            options = replace(options, ues=self.ues or _QUICK_UES, most_bits=self.most_bits or 64)
+        train_and_compare_pursuit(data, options, self.training_run("codec"))
 
     def _data(self, slots: int) -> "CodecData":
         """With so many `slots` of a model, or all of a file, unless the flags give a number."""

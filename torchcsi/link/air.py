@@ -115,11 +115,12 @@ class Air:
         ports = self.scenario.num_antennas
         power = float(pilots.symbols.abs().square().sum(1).mean())
         require(
-            power <= 1.01 * ports,
+            power <= 1.01 * ports,  # the hundredth is for rounding
             f"pilots may have a mean Σ|symbol|² of {ports}, one per port; these have {power:.3g}",
         )
         heard = PilotOperator(pilots, num_taps=1).sample(self._downlink[:, slot])
-        return ReceivedPilots(self._with_noise(heard, ports * self._noise_var, slot), pilots)
+        noisy = self._with_noise(heard, ports * self._noise_var, slot)
+        return ReceivedPilots(noisy * _has_signal(self._downlink[:, slot])[..., 0], pilots)
 
     def receive_ports(self, slot: int, csi_rs: BeamformedCsiRs) -> ReceivedPorts:
         """Each port's gain in each PRB."""
@@ -148,9 +149,8 @@ class Air:
         estimates = []
         for slot in range(self.num_slots):
             pilots = next(slots)
-            has_signal = _has_signal(self._downlink[:, slot])
-            received = self.receive_pilots(slot, pilots).values * has_signal[..., 0]
-            estimates.append(estimator.step(received, pilots) * has_signal)
+            estimate = estimator.step(self.receive_pilots(slot, pilots).values, pilots)
+            estimates.append(estimate * _has_signal(self._downlink[:, slot]))
         return torch.stack(estimates, 1)
 
     @cached_property
@@ -166,6 +166,7 @@ class Air:
         error_seconds = 1e-9 * (offset_ns + conditions.timing_jitter * normal)
 
         size = response.shape[-1]
+        # A file may hold one value per PRB, and then its values are 12 subcarriers apart.
         step_hz = self._subcarrier_spacing * self.scenario.spacing
         frequencies = step_hz * (torch.arange(size) - size // 2)
         ramp = phasors(error_seconds[..., None] * frequencies, response.dtype)

@@ -1,13 +1,15 @@
 """The slots in which UEs report, and those in which the reports are scored."""
 
+import math
+import sys
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-# If reports get lost, even a scheme without memory starts this many before the first scored one,
-# so that the gNB has an earlier report to fall back on.
-_SPARE_REPORTS = 3
+# A scheme without memory skips the warm-up, but for some spare reports in case later ones are lost.
+_FEWEST_SPARE_REPORTS = 3
+_CHANCE_OF_LOSING_ALL = 0.002
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,12 +48,12 @@ class Schedule:
     def scored_slots(self) -> slice:
         return slice(self.warm_up + self.delay, self.num_slots)
 
-    def report_slots(self, has_memory: bool, loses_reports: bool) -> range:
+    def report_slots(self, has_memory: bool, loss: float) -> range:
         """The slots whose reports can bear on a scored slot."""
         first_scored = self.warm_up - self.phase
         num_earlier_reports = first_scored // self.period
         if not has_memory:
-            num_earlier_reports = min(num_earlier_reports, _SPARE_REPORTS if loses_reports else 0)
+            num_earlier_reports = min(num_earlier_reports, _spare_reports(loss))
         first = first_scored - num_earlier_reports * self.period
         return range(first, self.num_slots - self.delay, self.period)
 
@@ -62,3 +64,13 @@ class Schedule:
         report = since_first_report // self.period
         age = since_first_report % self.period
         return report, age % len(self.aheads)
+
+
+def _spare_reports(loss: float) -> int:
+    """Enough that a UE hardly ever loses them all and the first scored report too."""
+    if loss == 0:
+        return 0
+    if loss == 1:
+        return sys.maxsize
+    reports = math.ceil(math.log(_CHANCE_OF_LOSING_ALL) / math.log(loss))
+    return max(_FEWEST_SPARE_REPORTS, reports - 1)

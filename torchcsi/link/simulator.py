@@ -1,5 +1,6 @@
 """Runs a scheme slot by slot through the air, and counts what it spends."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import fmean
@@ -47,8 +48,8 @@ def simulate(
     gnb = build()
     ue = build()
     generator = air.scheme_generator()
-    slots = schedule.report_slots(gnb.has_memory, air.conditions.loss > 0)
-    reports_per_sounding = -(-air.conditions.sounding_period // schedule.period)
+    slots = schedule.report_slots(gnb.has_memory, air.conditions.loss)
+    reports_per_sounding = math.ceil(air.conditions.sounding_period / schedule.period)
 
     held: list[Csi] = []
     payload_bits = []
@@ -69,7 +70,7 @@ def simulate(
         held.append(keeping_last(csi, held[-1]) if held else csi)
 
     report_in_use, interval = schedule.in_use(slots)
-    first_scored = int(report_in_use[0])
+    first_scored_report = int(report_in_use[0])
     layers = torch.stack([csi.layers for csi in held], 1)
     cqi = torch.stack([csi.cqi for csi in held], 1)
     soundings_per_slot = 0.0
@@ -78,8 +79,8 @@ def simulate(
     return LinkResult(
         layers=layers[:, report_in_use, interval],
         cqi=cqi[:, report_in_use],
-        payload_bits=float(torch.stack(payload_bits[first_scored:]).double().mean()),
-        pilot_elements=fmean(pilot_elements[first_scored:]),
+        payload_bits=float(torch.stack(payload_bits[first_scored_report:]).double().mean()),
+        pilot_elements=fmean(pilot_elements[first_scored_report:]),
         sounding_elements=soundings_per_slot * sounding_elements(air.scenario),
     )
 
@@ -139,8 +140,8 @@ def _as_csi(scheme: Scheme, found: Any, air: Air) -> Csi:
     """What `update` returned as CSI. Bare directions have no CQI."""
     if isinstance(found, Csi):
         return found
-    num_layers = found.shape[1:-2] if isinstance(found, Tensor) and found.ndim == 4 else ()
-    shape = (air.num_ues, *num_layers, scheme.setup.num_subbands, air.scenario.num_antennas)
+    layer_axis = found.shape[1:-2] if isinstance(found, Tensor) and found.ndim == 4 else ()
+    shape = (air.num_ues, *layer_axis, scheme.setup.num_subbands, air.scenario.num_antennas)
     directions = checked_directions(found, shape, f"{type(scheme).__name__}.update")
     layers = directions.to(air.device).reshape(air.num_ues, 1, -1, *shape[-2:])
     require(

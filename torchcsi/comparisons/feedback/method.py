@@ -93,7 +93,9 @@ class SchemeMethod:
             return samples
         # Before format 4 the schemes had simulators of their own, and the CQI had fewer values.
         has_changed = kind in SCHEMES and (kind != UNQUANTISED or self.options.loss > 0)
-        if has_changed or self.options.rank is not None:
+        # With many losses, a codec without memory also had too few reports to fall back on.
+        starts_earlier = self.options.loss > 0.2
+        if has_changed or starts_earlier or self.options.rank is not None:
             return None
         if format_version == 3:
             return samples
@@ -151,7 +153,7 @@ class SchemeMethod:
     def occasions(self, trials: Trials) -> list[Occasion]:
         """When its UEs measure for a report."""
         has_memory = self.contender.is_function or self.build(trials.plan).has_memory
-        slots = self._schedule(trials).report_slots(has_memory, self.options.loss > 0)
+        slots = self._schedule(trials).report_slots(has_memory, self.options.loss)
         return [Occasion(slot, self.aheads) for slot in slots]
 
     def _name_with(self, contender: str) -> str:

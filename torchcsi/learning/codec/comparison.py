@@ -50,7 +50,8 @@ def compare_with_etype2(
     rows[0] |= {"gnb_parameters": at_gnb.parameters, "gnb_flops": at_gnb.flops}
     write_csv(folder / "comparison.csv", rows)
 
-    sizes = f"{num_ues} unseen UEs, rank {num_layers}, {num_slots} reports each from a cold start"
+    reports = "a first report" if num_slots == 1 else f"{num_slots} reports each from a cold start"
+    sizes = f"{num_ues} unseen UEs, rank {num_layers}, {reports}"
     header = ["codec", "payload", "SGCS", "less eType II's"]
     header += ["UE parameters", "UE FLOPs", "gNB parameters", "gNB FLOPs"]
     print(table(f"{data.description}: {sizes}", header, [_cells(row) for row in rows]))
@@ -58,7 +59,7 @@ def compare_with_etype2(
 
 
 def _score(codec: Any, budget: int, eigenvectors: Tensor, data: CodecData) -> _Score:
-    """For eigenvectors [UE, T, V, S, M]. The payload has all of part 1, with its CQI."""
+    """For eigenvectors [UE, T, V, S, M]. The payload counts the RI and the CQI too."""
     rank = eigenvectors.shape[2]
     encoder = Encoder(codec, data.array, data.subbands, budget, rank=rank)
     decoder = Decoder(codec, data.array, data.subbands, budget, rank=rank)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchcsi.learning.options import Schedule
+from torchcsi.learning.pursuit.options import ChannelKind
 from torchcsi.options import UsualFloat, UsualInt
 
 
@@ -27,6 +28,12 @@ class CodecOptions(Schedule):
     """Equal parts of the band: 13, unless a file has subbands."""
     layers: int | None = None
     """Layers of each UE: 2, or 1 for UEs with one antenna."""
+    mix: tuple[ChannelKind, ...] | None = None
+    """For pursuit, which trains on a mix of its own: the kinds of channel in it; by default all."""
+    least_bits: int | None = None
+    """For pursuit: the smallest payload per layer to train for; 40."""
+    most_bits: int | None = None
+    """For pursuit: the largest; 300."""
     steps: int = UsualInt(4000)
     """Gradient steps. The pursuit codec has its own default, here and in the next three flags."""
     batch_size: int = UsualInt(64)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchcsi.datasets.splits import TRAIN
 from torchcsi.learning.pursuit.mix import STREAM, Episode, Mix
-from torchcsi.learning.splits import TRAIN
 from torchcsi.tensors import seeded
 
 # The slots of each lane's episodes. The lanes of one slot train first reports only.

@@ -6,6 +6,7 @@ from typing import Any
 
 from torchcsi.channels.array import as_array
 from torchcsi.checks import require_range
+from torchcsi.datasets.splits import TRAIN, VALIDATION
 from torchcsi.feedback.codebooks.config import MOST_SUBBANDS
 from torchcsi.feedback.pursuit.codec import MOST_PORTS
 from torchcsi.feedback.pursuit.network import PursuitNetwork
@@ -18,7 +19,6 @@ from torchcsi.learning.pursuit.lanes import Lanes, TrainingReport
 from torchcsi.learning.pursuit.mix import STREAM, Mix
 from torchcsi.learning.pursuit.module import PursuitLearner
 from torchcsi.learning.pursuit.options import PursuitOptions
-from torchcsi.learning.splits import TRAIN, VALIDATION
 from torchcsi.tensors import seeded
 
 _VALIDATION_EPISODES = 4
