@@ -46,8 +46,8 @@ class Case:
     snr_db: float | None = None
 
 
-def unlike_training(model: str, **options: Any) -> Case:
-    return Case(model, CELL | options, users=40, slots=12, first_bits=(62, 111), later_bits=(62,))
+def unlike_training(model: str, bits: tuple[int, int] = (62, 111), **options: Any) -> Case:
+    return Case(model, CELL | options, users=20, slots=12, first_bits=bits, later_bits=bits[:1])
 
 
 def harder(users: int = 200, slots: int = 12, **changes: Any) -> Case:
@@ -60,17 +60,17 @@ CASES = {
     "30-km-h": harder(options={"speed": 30 / 3.6}),
     "20-ms": harder(options={"slot_seconds": 20e-3}),
     "lost": harder(loss=0.2),
-    "279-bits": harder(users=40, later_bits=(279,)),
+    "279-bits": harder(users=20, later_bits=(279,)),
     "rank-1": harder(users=40, slots=24, rank=1),
-    "rank-4": harder(users=40, rank=4, first_bits=(62,)),
-    "0-db": harder(users=40, snr_db=0.0, first_bits=(62,)),
-    "120-km-h": harder(users=40, options={"speed": 120 / 3.6, "outdoor_speed": 120 / 3.6}),
+    "rank-4": harder(users=20, rank=4, first_bits=(62,)),
+    "0-db": harder(users=20, snr_db=0.0, first_bits=(62,)),
+    "120-km-h": harder(users=20, options={"speed": 120 / 3.6, "outdoor_speed": 120 / 3.6}),
     "cdl-a": unlike_training("cdl-a"),
     "cdl-c": unlike_training("cdl-c", delay_spread=300e-9),
     "cdl-d": unlike_training("cdl-d"),
     "rma": unlike_training("rma"),
     "inh": unlike_training("inh"),
-    "128-ports": unlike_training("uma", array="4x16x2"),
+    "128-ports": unlike_training("uma", (80, 140), array="4x16x2"),
 }
 
 
@@ -188,8 +188,8 @@ def main() -> None:
         compare(name, CASES[name], partial(drawn_layers, CASES[name]), flags)
     for array, file in flags.file:
         _, slots, rank, _, _ = np.load(file, mmap_mode="r").shape
-        later_bits = (62,) if slots > 1 else ()
-        case = Case(file, slots=slots, rank=rank, first_bits=(62, 111), later_bits=later_bits)
+        later_bits = (70,) if slots > 1 else ()
+        case = Case(file, slots=slots, rank=rank, first_bits=(70, 120), later_bits=later_bits)
         compare(Path(file).stem, case, partial(stored_layers, array, Path(file)), flags)
 
 

@@ -12,7 +12,7 @@ from torchcsi.feedback.pursuit.network import PursuitNetwork
 from torchcsi.feedback.pursuit.weights import SHIPPED, load_weights
 from torchcsi.learning.fit import Run
 from torchcsi.learning.pursuit import mix
-from torchcsi.learning.pursuit.lanes import LANE_SLOTS, Lanes, TrainingReport
+from torchcsi.learning.pursuit.lanes import Lanes, TrainingReport
 from torchcsi.learning.pursuit.module import PursuitLearner
 from torchcsi.learning.pursuit.options import PursuitOptions
 from torchcsi.learning.pursuit.train import train_pursuit
@@ -52,12 +52,12 @@ def test_an_episode_depends_on_its_generator_alone(kind):
 
 
 def test_a_lane_gives_its_episode_slot_by_slot_also_after_a_resume():
-    lanes = Lanes(small_mix("sparse"), seed=0, users=2, processes=1)
-    steps = [1 + visit * len(LANE_SLOTS) for visit in range(3)]
+    lanes = Lanes(small_mix("sparse"), (1, 7), seed=0, users=2, processes=1)
+    steps = [1, 3, 5]
     reports = [lanes.report(step) for step in steps]
     assert len({(report.lane, report.episode) for report in reports}) == 1
     assert not torch.equal(reports[0].layers[:, 0], reports[1].layers[:, 0])
-    resumed = Lanes(small_mix("sparse"), seed=0, users=2, processes=1)
+    resumed = Lanes(small_mix("sparse"), (1, 7), seed=0, users=2, processes=1)
     assert torch.equal(resumed.report(steps[2]).layers, reports[2].layers)
 
 
@@ -97,6 +97,7 @@ def test_training_from_given_weights_writes_new_ones_that_name_their_origin(tmp_
     [
         ({"least_bits": 20}, "least_bits"),
         ({"least_bits": 50}, "more than most_bits"),
+        ({"episode_slots": (4, 0)}, "episode_slots"),
         ({"kinds": ()}, "at least one kind"),
         ({"precision": "64-true"}, "single precision"),
         ({"array": "16x16x2"}, "ports"),

@@ -5,6 +5,7 @@ one gradient step per slot. Several episodes are under way at once, each in a *l
 take the lanes in turn. That keeps successive gradients unlike each other.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -12,9 +13,6 @@ from torch import Tensor
 from torchcsi.datasets.splits import TRAIN
 from torchcsi.learning.pursuit.mix import STREAM, Episode, Mix
 from torchcsi.tensors import seeded
-
-# The slots of each lane's episodes. The lanes of one slot train first reports only.
-LANE_SLOTS = (1, 32, 24, 1, 40, 5, 1, 28, 32, 1, 20, 36, 1, 10, 30, 1, 26, 34, 1, 3)
 
 
 class TrainingReport(NamedTuple):
@@ -33,10 +31,17 @@ class TrainingReport(NamedTuple):
 
 
 class Lanes:
-    """Gives the report of any step of any of `processes`, and keeps the episodes under way."""
+    """Gives the report of any step of any of `processes`, and keeps the episodes under way.
 
-    def __init__(self, mix: Mix, seed: int, users: int, processes: int) -> None:
+    Args:
+        slots: the length of each lane's episodes. Lanes of one slot train first reports only.
+    """
+
+    def __init__(
+        self, mix: Mix, slots: Sequence[int], *, seed: int, users: int, processes: int
+    ) -> None:
         self._mix = mix
+        self._slots = slots
         self._seed = seed
         self._users = users
         self._processes = processes
@@ -45,8 +50,8 @@ class Lanes:
     def report(self, number: int) -> TrainingReport:
         """The batch with this `number`, which is step · processes + process."""
         step, process = divmod(number, self._processes)
-        visit, lane = divmod(step, len(LANE_SLOTS))
-        slots = LANE_SLOTS[lane]
+        visit, lane = divmod(step, len(self._slots))
+        slots = self._slots[lane]
         # The lanes start at different slots, so that their episodes do not end together.
         index, slot = divmod(visit + 7 * lane % slots, slots)
         if lane not in self._under_way or self._under_way[lane][0] != index:

@@ -8,6 +8,8 @@ from torchcsi.learning.options import Schedule
 
 ChannelKind = Literal["dense-urban", "uma", "umi", "sparse"]
 
+_EPISODE_SLOTS = (1, 32, 24, 1, 40, 5, 1, 28, 32, 1, 20, 36, 1, 10, 30, 1, 26, 34, 1, 3)
+
 
 @dataclass(frozen=True, kw_only=True)
 class PursuitOptions(Schedule):
@@ -33,12 +35,17 @@ class PursuitOptions(Schedule):
     """The largest payload per layer."""
     kinds: tuple[ChannelKind, ...] = ("dense-urban", "uma", "umi", "sparse")
     """The kinds of channel in the mix. All but sparse need the extra 'sionna'."""
+    episode_slots: tuple[int, ...] = _EPISODE_SLOTS
+    """The lengths of the episodes that the steps take in turn. More of 1 favour first reports."""
     num_ues: int = 4096
     """UEs of dense-urban whose rays are drawn; UMa and UMi get a quarter as many each."""
 
     def check(self) -> None:
         super().check()
         require_range("num_ues", self.num_ues, 1, MAX_TRIALS)
+        require(self.episode_slots, "episode_slots needs at least one length")
+        for slots in self.episode_slots:
+            require_range("episode_slots", slots, 1, 1000)
         require(self.kinds, "the mix needs at least one kind of channel")
         require(
             self.least_bits <= self.most_bits,

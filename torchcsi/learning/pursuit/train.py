@@ -52,7 +52,13 @@ def train_pursuit(options: PursuitOptions, weights: Path | None, run: Run) -> Pa
     def make() -> tuple[PursuitLearner, NumberedBatches]:
         processes = options.devices * options.num_nodes
         mix = _mix(options, TRAIN, options.num_ues)
-        lanes = Lanes(mix, options.seed, options.batch_size, processes)
+        lanes = Lanes(
+            mix,
+            options.episode_slots,
+            seed=options.seed,
+            users=options.batch_size,
+            processes=processes,
+        )
         unseen = _mix(options, VALIDATION, 4 * options.validation_trials)
         validation = cache(lambda number: _validation_reports(unseen, options, number))
         data = NumberedBatches(lanes.report, validation, _VALIDATION_EPISODES)
