@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ import torch
 import torchcsi as tc
 
 ROOT = Path(__file__).parent.parent
-SETTINGS = {"array": "2x8x2", "subbands": 13, "rank": 2}
+SETTINGS: dict[str, Any] = {"array": "2x8x2", "subbands": 13, "rank": 2}
 DRIFT_BITS = 124
 OTHER_ARITHMETIC = {
     "ATEN_CPU_CAPABILITY": "default",
@@ -35,7 +36,7 @@ OTHER_ARITHMETIC = {
 
 def dense_urban(users: int, slots: int) -> torch.Tensor:
     """Eigenvectors [users, slots, 2 layers, 13 subbands, 32 ports]."""
-    band = {"num_subcarriers": 52, "subcarrier_spacing": 180e3}
+    band: dict[str, Any] = {"num_subcarriers": 52, "subcarrier_spacing": 180e3}
     generator = torch.Generator().manual_seed(100)
     response = tc.draw_channels("dense-urban", users, slots, generator=generator, **band)
     return tc.subband_directions(response, 13, rank=2)
@@ -64,7 +65,7 @@ def drift(python: str) -> None:
     layers = dense_urban(2, 1000)
     encoder = tc.Encoder("pursuit", bits=DRIFT_BITS, **SETTINGS)
     reports = []
-    own = []
+    own: list[Any] = []
     for wanted in layers.unbind(1):
         reports.append(encoder.encode(wanted))
         if len(reports) % 50 == 0:

@@ -27,7 +27,7 @@ SUBBANDS = 13
 AT_ONCE = 20  # UEs in a batch
 
 # One value for each PRB of 10 MHz, and a report every 5 ms.
-BAND = {"num_subcarriers": 52, "subcarrier_spacing": 180e3, "slot_seconds": 5e-3}
+BAND: dict[str, Any] = {"num_subcarriers": 52, "subcarrier_spacing": 180e3, "slot_seconds": 5e-3}
 CELL = {"array": "2x8x2", "user_antennas": 4, "user_polarisations": 2, "speed": 3 / 3.6}
 
 

@@ -60,7 +60,8 @@ class CodecFlags(CodecOptions, CodecChannelFlags, TrainingFlags):
         self.unused.unless(self.dataset is None, drawing, "the data set has its own")
 
         is_pursuit = self.model == "pursuit"
-        self.unused.unless(is_pursuit, "mix least_bits most_bits", "it is for --model pursuit")
+        pursuit_flags = "mix least_bits most_bits episode_slots"
+        self.unused.unless(is_pursuit, pursuit_flags, "it is for --model pursuit")
         if is_pursuit:
             self._train_pursuit()
             return

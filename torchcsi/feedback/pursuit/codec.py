@@ -23,9 +23,9 @@ from torchcsi.feedback.state import State, of_users, with_users
 MOST_LAYERS = 4
 MOST_PORTS = 256  # up to here no payload can take a sum out of the exact range
 
-# Chosen so that a report takes less than three times as long as the predictive codec's.
-FIRST_EFFORT = Effort(survivors=2, paths=2)
-LATER_EFFORT = Effort(survivors=1, paths=12)
+# In bits per layer. The efforts were chosen to take up to three times the predictive codec's time.
+_SMALL_PAYLOAD = 80
+_MEDIUM_PAYLOAD = 140
 
 _Step = Callable[[Tensor, PursuitState, int], tuple[Tensor, PursuitState]]
 
@@ -62,8 +62,8 @@ class PursuitCodec(Codec, nn.Module):
         self.network = loaded.network
         self.weights_id = loaded.identifier
         self.geometry = Geometry(array, subbands)
-        self.first_effort = FIRST_EFFORT
-        self.later_effort = LATER_EFFORT
+        self.first_effort = _first_effort(bits)
+        self.later_effort = _later_effort(bits)
         self._pursuit = Pursuit(self.network, self.geometry, bits)
         self.notes = _notes(loaded.metadata.get("bits_per_layer"), bits)
 
@@ -153,6 +153,19 @@ class PursuitCodec(Codec, nn.Module):
             state = with_users(state, users, after)
         assert outputs is not None
         return outputs, state
+
+
+def _first_effort(bits: int) -> Effort:
+    """A wider search gains most at small payloads, where it also takes the least time."""
+    if bits <= _SMALL_PAYLOAD:
+        return Effort(survivors=3, paths=2)
+    if bits <= _MEDIUM_PAYLOAD:
+        return Effort(survivors=2, paths=2)
+    return Effort(survivors=1, paths=3)
+
+
+def _later_effort(bits: int) -> Effort:
+    return Effort(survivors=1, paths=12 if bits <= _MEDIUM_PAYLOAD else 6)
 
 
 def _notes(trained: object, bits: int) -> list[str]:

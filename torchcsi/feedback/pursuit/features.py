@@ -1,7 +1,8 @@
 """What the networks see. It comes from the memory and the picks alone, so the gNB has it too.
 
 Powers enter as logarithms. No feature depends on a coefficient's phase, and each has a meaning on
-any panel, so one set of weights serves them all. No gradient passes through a feature.
+any panel, so one set of weights serves them all. No gradient passes through a feature. The
+features and their order are part of the format.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from torchcsi.feedback.pursuit.arithmetic import STEP, log2, power, quotient, ro
 from torchcsi.feedback.pursuit.atoms import Atoms, Grids, components
 from torchcsi.feedback.pursuit.basis import Basis
 from torchcsi.feedback.pursuit.geometry import Geometry
-from torchcsi.feedback.pursuit.memory import STATISTICS_GAIN, Recollection
+from torchcsi.feedback.pursuit.memory import STATISTICS_GAIN, LayerMemory, Recollection
 
 _FLOOR = 2.0**-20  # of a power, where a layer's energy is 1
 _MOST_BITS = 320  # larger payloads look like this one to the networks
@@ -98,48 +99,30 @@ def report_features(
         spin: from `spin_of`.
         level: [B], as this report names it.
     """
-    own_means = own.statistics * (1 / STATISTICS_GAIN)
-    other_means = neighbour.statistics * (1 / STATISTICS_GAIN)
-    own_signals = power(own.by_delay)
-    other_signals = power(neighbour.by_delay)
-    powers = torch.stack(
-        [
-            own_means[:, slots.REPORT_POWER],
-            own_means[:, slots.INNOVATION_POWER],
-            other_means[:, slots.REPORT_POWER],
-            other_means[:, slots.INNOVATION_POWER],
-            own_means[:, slots.VARIANCE],
-            own_signals[:, slots.REPORT],
-            own_signals[:, slots.INNOVATION],
-            own_signals[:, slots.FAST_TREND],
-            other_signals[:, slots.REPORT],
-            other_signals[:, slots.INNOVATION],
-        ],
-        -1,
-    )
-    agreement = own_means[:, slots.TREND_AGREEMENT, ..., None]
-    innovation = powers[..., 1:2]
+    powers = _remembered_powers(own, neighbour)
+    agreement = own.statistics[:, slots.TREND_AGREEMENT, ..., None] * (1 / STATISTICS_GAIN)
 
     def agreement_over(*axes: int) -> Tensor:
-        summed = agreement.sum(axes, keepdim=True)
-        return quotient(summed, innovation.sum(axes, keepdim=True) + _FLOOR).clamp(-2, 2)
+        """How far the innovations followed the trend, as a share of their power."""
+        innovation = powers[..., 1:2].sum(axes, keepdim=True)
+        return quotient(agreement.sum(axes, keepdim=True), innovation + _FLOOR).clamp(-2, 2)
 
-    other_polarisation = powers[..., :3].flip(1)
+    # The neighbour's last report shows on which of the shifted grids the paths lie.
     on_grids = power(grids.coefficients(neighbour.by_subband[:, slots.REPORT, None])[:, 0])
     on_grids = on_grids.movedim(1, -1)
+    # Flipping axis 1 gives each coefficient the same beam and delay on the other polarisation.
     on_grids_both = torch.cat([on_grids, on_grids.flip(1)], -1)
     coefficient = [
-        _logarithm(torch.cat([powers, other_polarisation, on_grids_both], -1)),
+        _logarithm(torch.cat([powers, powers[..., :3].flip(1), on_grids_both], -1)),
         torch.stack([spin.real, rounded(power(spin))], -1),
     ]
 
     by_beam = powers.sum(3, keepdim=True)
-    shares = basis.shares[:, None, :, None, None]
     polarisation = torch.arange(geometry.polarisations, device=level.device).to(level.dtype)
     beam = [
         _logarithm(torch.cat([by_beam, by_beam[..., :5].flip(1)], -1)),
         _logarithm(on_grids_both.sum(3, keepdim=True)),
-        _logarithm(shares),
+        _logarithm(basis.shares[:, None, :, None, None]),
         agreement_over(3),
         basis.places[:, None, :, None],
         polarisation[:, None, None, None],
@@ -152,45 +135,75 @@ def report_features(
         geometry.delay_places,
     ]
 
-    own_by_subband = power(own.by_subband).sum((2, 3)).mT
-    other_by_subband = power(neighbour.by_subband).sum((2, 3)).mT
-    by_subband = torch.cat([own_by_subband, other_by_subband], -1)[:, None] * geometry.subbands
-    kind = torch.arange(NUM_GUIDES, device=level.device).to(level.dtype)
-    guide = [
-        _logarithm(power(along_guides) * geometry.subbands),
-        _logarithm(by_subband),
-        rounded(by_subband[..., :1]),
-        kind[:, None, None],
-    ]
-
-    count = own.memory.count
-    levels = [
-        level * 0.25,
-        level - own.memory.level,
-        level - own.memory.mean_level,
-        neighbour.memory.level * 0.25,
-        neighbour.memory.level - neighbour.memory.mean_level,
-        (count == 0).to(level.dtype),
-        (count == 1).to(level.dtype),
-        log2(count + 1) * 0.25,
-        (neighbour.memory.count > 0).to(level.dtype),
-    ]
-    sizes = level.new_tensor([min(bits, _MOST_BITS), geometry.num_beams, geometry.subbands])
-    flags = level.new_tensor([layer > 0, layer > 1, geometry.polarisations == 1])
+    # The payload and the sizes are given relative to typical ones.
+    sizes = [min(bits, _MOST_BITS) / 128, geometry.num_beams / 16, geometry.subbands / 16]
     whole = [
-        torch.stack(levels, -1),
+        _history_features(own.memory, neighbour.memory, level),
         _logarithm(by_delay.sum((1, 2, 3))),
         agreement_over(1, 2, 3)[:, 0, 0, 0],
-        log2(sizes * level.new_tensor([1 / 128, 1 / 16, 1 / 16])) * 0.5,
-        flags,
+        log2(level.new_tensor(sizes)) * 0.5,
+        level.new_tensor([layer > 0, layer > 1, geometry.polarisations == 1]),
     ]
     return Features(
         coefficient=_joined(coefficient),
         beam=_joined(beam),
         delay=_joined(delay),
-        guide=_joined(guide),
+        guide=_guide_features(own, neighbour, along_guides),
         layer=_joined(whole),
     )
+
+
+def _remembered_powers(own: Recollection, neighbour: Recollection) -> Tensor:
+    """Ten powers [B, P, K, S, 10] of each coefficient: five running means, and five latest ones."""
+    own_means = own.statistics * (1 / STATISTICS_GAIN)
+    other_means = neighbour.statistics * (1 / STATISTICS_GAIN)
+    own_signals = power(own.by_delay)
+    other_signals = power(neighbour.by_delay)
+    powers = [
+        own_means[:, slots.REPORT_POWER],
+        own_means[:, slots.INNOVATION_POWER],
+        other_means[:, slots.REPORT_POWER],
+        other_means[:, slots.INNOVATION_POWER],
+        own_means[:, slots.VARIANCE],
+        own_signals[:, slots.REPORT],
+        own_signals[:, slots.INNOVATION],
+        own_signals[:, slots.FAST_TREND],
+        other_signals[:, slots.REPORT],
+        other_signals[:, slots.INNOVATION],
+    ]
+    return torch.stack(powers, -1)
+
+
+def _guide_features(own: Recollection, neighbour: Recollection, along_guides: Tensor) -> Tensor:
+    """[B, 2, S, F]: each signal's power along the guide and in its subband; the guide's kind."""
+    subbands = along_guides.shape[2]
+    own_by_subband = power(own.by_subband).sum((2, 3)).mT
+    other_by_subband = power(neighbour.by_subband).sum((2, 3)).mT
+    by_subband = torch.cat([own_by_subband, other_by_subband], -1)[:, None] * subbands
+    kind = torch.arange(NUM_GUIDES, device=by_subband.device).to(by_subband.dtype)
+    parts = [
+        _logarithm(power(along_guides) * subbands),
+        _logarithm(by_subband),
+        rounded(by_subband[..., :1]),
+        kind[:, None, None],
+    ]
+    return _joined(parts)
+
+
+def _history_features(own: LayerMemory, neighbour: LayerMemory, level: Tensor) -> Tensor:
+    """[B, 9]: how fast the two layers change, and how many reports they have had."""
+    features = [
+        level * 0.25,
+        level - own.level,
+        level - own.mean_level,
+        neighbour.level * 0.25,
+        neighbour.level - neighbour.mean_level,
+        (own.count == 0).to(level.dtype),
+        (own.count == 1).to(level.dtype),
+        log2(own.count + 1) * 0.25,
+        (neighbour.count > 0).to(level.dtype),
+    ]
+    return torch.stack(features, -1)
 
 
 @torch.no_grad()

@@ -34,6 +34,8 @@ class CodecOptions(Schedule):
     """For pursuit: the smallest payload per layer to train for; 40."""
     most_bits: int | None = None
     """For pursuit: the largest; 300."""
+    episode_slots: tuple[int, ...] | None = None
+    """For pursuit: the lengths of the episodes that the steps take in turn; 1 is a first report."""
     steps: int = UsualInt(4000)
     """Gradient steps. The pursuit codec has its own default, here and in the next three flags."""
     batch_size: int = UsualInt(64)

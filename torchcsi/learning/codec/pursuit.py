@@ -19,7 +19,7 @@ def train_and_compare_pursuit(data: CodecData, options: CodecOptions, run: Run) 
     """It trains on its own mix, mostly with the panel of `data`, and is compared on `data`."""
     PursuitCodec(data.array, data.subbands, options.bits)  # refuses sizes before the training
     given: dict[str, Any] = {name: getattr(options, name) for name in field_names(Schedule)}
-    given |= {"kinds": options.mix, "num_ues": options.ues}
+    given |= {"kinds": options.mix, "num_ues": options.ues, "episode_slots": options.episode_slots}
     given |= {"least_bits": options.least_bits, "most_bits": options.most_bits}
     # What was not typed keeps the default of the pursuit codec, not that of the baselines.
     typed = {

@@ -15,7 +15,7 @@ _EPISODE_SLOTS = (1, 32, 24, 1, 40, 5, 1, 28, 32, 1, 20, 36, 1, 10, 30, 1, 26, 3
 class PursuitOptions(Schedule):
     """What the pursuit codec trains on"""
 
-    steps: int = 12000
+    steps: int = 5000
     """Gradient steps."""
     batch_size: int = 16
     """UEs in a step, on each device. Each sends one report."""
