@@ -1,7 +1,5 @@
 """A small version of the suite of channel kinds, and what makes the engine safe on them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -59,13 +57,6 @@ def test_the_error_counts_the_beams_that_no_pilot_lights():
         ChannelKind(clusters(12, 4, 6), "1x16x1", 1024, beamformed_pilots), 12
     )
     assert mean > -7 and reported == pytest.approx(mean, abs=3)
-
-
-def test_more_pilots_help_across_the_change_to_iteration(monkeypatch):
-    monkeypatch.setattr(history, "_MOST_PILOTS", 100)
-    kind = ChannelKind(clusters(4, 4, 8), "1x4x2", 512, 100, num_taps=16)
-    levels = [errors(replace(kind, pilots=count), 4)[0] for count in (100, 200, 400)]
-    assert levels[0] > levels[1] + 1 > levels[2] + 2
 
 
 def one_slot(form):

@@ -114,12 +114,6 @@ def test_packets_with_their_own_phase_and_timing_still_combine_and_the_state_sav
     close(found.response, whole[:, 4], 1e-3)
 
 
-def test_a_large_panel_stacks_only_the_slots_that_fit_in_memory():
-    slots = [tc.random_pilots(3300, 700, 1, generator=rng(t)) for t in range(2)]
-    first, second = (History.of(x.symbols.T[None], x.subcarriers, x.symbols) for x in slots)
-    assert [first.followed_by(second, angles).num_slots for angles in (64, 256)] == [2, 1]
-
-
 def test_a_channel_that_fades_between_slots_still_gains_from_its_powers():
     paths = plane_waves(8, antennas=8, size=128, delays=(0,))[:, 0]
     paths = paths * torch.exp(

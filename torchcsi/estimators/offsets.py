@@ -32,6 +32,10 @@ class Offset(NamedTuple):
         gain, timing = other or (1, 0)
         return Offset(self.gain.where(applies, gain), self.timing.where(applies, timing))
 
+    def followed_by(self, other: "Offset") -> "Offset":
+        """Both offsets together."""
+        return Offset(self.gain * other.gain, self.timing + other.timing)
+
 
 def find_offset(
     y: Tensor, predicted: Tensor, subcarriers: Tensor, size: int, reach: int
@@ -72,6 +76,21 @@ def _beyond_doubt(louder: Tensor, explained: Tensor, pilots: int) -> Tensor:
     missed = (1 - explained).clamp(min=0)
     doubt = missed + (2 * missed / pilots).sqrt()
     return louder * (1 - doubt.square() / louder.square().clamp(min=1e-12)).clamp(min=0)
+
+
+def small_offset(y: Tensor, predicted: Tensor, subcarriers: Tensor, size: int) -> Offset:
+    """The phase and the timing, both small, that best take `predicted` to y, both [B, R, P].
+
+    It is the weighted least-squares line through the phase of y over that of the prediction.
+    """
+    weight = abs2(predicted).sum(1) + 1e-30
+    weighted_phase = (y * predicted.conj()).imag.sum(1)
+    centre = (weight * subcarriers).sum(1) / weight.sum(1)
+    from_centre = subcarriers - centre[:, None]
+    phase = weighted_phase.sum(1) / weight.sum(1)
+    spread = (weight * from_centre.square()).sum(1).clamp(min=1e-30)
+    slope = (weighted_phase * from_centre).sum(1) / spread
+    return Offset(torch.exp(1j * (phase - slope * centre)), -slope * size / (2 * math.pi))
 
 
 def refined(

@@ -20,11 +20,13 @@ S slots, P pilots of one slot, n pilots of all slots. A *cost* is a negative log
     angle_delay    the public estimator; `estimators/learned` is the other user of this package
     filter         one step for a batch: checks, units, and which UEs start or go on
     first_slot     a UE's first slot: search for the window of delays, and learn the powers in it
-    later_slot     every slot after that: offsets, Doppler, powers, and when to start afresh
+    later_slot     what all later slots share: offsets, a wider window, when to start afresh
+    joint_slot     a later slot that is fitted jointly with the last few, by the model above
+    kalman_slot    a later slot of many changing pilots, by the Kalman filter in `kalman`
     state          what is kept between slots; `history` holds the pilots of the last few
 
     powers         MacKay's update of γ and σ²
-    motion         Jakes' correlation K, and the Doppler's maximum likelihood estimate
+    motion         Jakes' correlation K, its state-space stand-in, and the Doppler's estimate
     window         where among the N delays the paths may lie
     directions     whether the ports show plane waves at all
     error          the error that an estimate expects of itself

@@ -63,9 +63,7 @@ class Atoms:
         self.num_pilots = len(subcarriers)
         self._symbols_by_port = symbols.T.contiguous()
 
-        by_polarisation = symbols.reshape(-1, grid.num_elements)
-        element_gram = by_polarisation.mH @ by_polarisation
-        energy = (grid.steering.conj() * (element_gram @ grid.steering)).real.sum(0)
+        energy = grid.energy_by_angle(symbols)
         mean_energy = float(energy.detach().mean())
         self.energy = energy.clamp(min=_LEAST_ENERGY * mean_energy)[:, None]
         self.lit = energy > mean_energy / 2

@@ -2,6 +2,7 @@
 
 One channel is drawn from the fitted model and estimated like the real one. The formula for the
 LMMSE error would be the small difference of two large traces, which single precision cannot give.
+The Kalman filter carries its error's covariance, and so needs no draw.
 """
 
 import math
@@ -48,6 +49,13 @@ def expected_error(posterior: Posterior) -> Tensor:
     return error + _unlit_energy(posterior, power)
 
 
+def filtered_error(posterior: Posterior, power: Tensor, variance: Tensor) -> Tensor:
+    """The same error [B] from a Kalman filter's error `variance` [B, A, D] under the powers γ."""
+    channel = _above_floor(power)
+    error = (variance * channel / power.clamp(min=1e-30)).sum((1, 2))
+    return error * posterior.grid.array.num_ports + _unlit_energy(posterior, channel)
+
+
 def _fixed_phases(posterior: Posterior, stream: int, *shape: int) -> Tensor:
     """Values of magnitude one whose random phases depend only on the number of the `stream`."""
     turns = uniform((math.prod(shape),), seeded(stream))
@@ -66,6 +74,8 @@ def _above_floor(power: Tensor) -> Tensor:
 def _unlit_energy(posterior: Posterior, power: Tensor) -> Tensor:
     """[B]: what the angles that no pilot reaches hold, if they are like their nearest lit ones."""
     grid = posterior.grid
+    if posterior.atoms.lit.all():
+        return torch.zeros_like(posterior.noise)
     blur = grid.angle_blur(1, 1)
     by_angle = power.sum(2)
     is_filled = posterior.atoms.lit

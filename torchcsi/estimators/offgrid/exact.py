@@ -15,7 +15,7 @@ from torchcsi.estimators.offgrid.atoms import Atoms
 from torchcsi.estimators.offgrid.grid import Grid
 from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.posterior import Evidence, Likelihood, Posterior
-from torchcsi.tensors import abs2, as_real, energy, inner, rows_where
+from torchcsi.tensors import abs2, as_real, inner, rows_where
 
 
 class _Inverse(NamedTuple):
@@ -41,7 +41,7 @@ class Exact(Posterior):
 
     def factor(self, kernel: Tensor) -> None:
         self.kernel = kernel
-        self._factor(self._among_live(kernel))
+        self._factor(self.among_live(kernel))
 
     def likelihood(self, y: Tensor) -> Likelihood:
         misfit = inner(y, self.solve(y), 2)
@@ -65,37 +65,24 @@ class Exact(Posterior):
         for mode in modes.unbind(2):
             found = found + abs2(self.atoms.correlate(mode, num_delays)).sum((1, 2))
 
-        # The pilots of a slot that does not count hold noise alone; each adds 1/σ² to the trace.
         inverse = self._inverse()
-        pilots = self.live[:, self.slot].sum(1)
-        trace = inverse.trace - (len(self.slot) - pilots) / self.noise
-        return Evidence(
+        return self.evidence_of_live_slots(
+            alpha,
             found=found / num_antennas,
             expected=self.atoms.quadratic_forms(inverse.weighted, num_delays),
-            found_noise=energy(alpha, 2) / num_antennas,
-            expected_noise=trace.clamp(min=1e-3),
-            pilots=pilots,
+            trace=inverse.trace,
         )
 
     def newton_step(self, alpha: Tensor, kernel_slope: Tensor) -> Tensor:
-        """Newton's step [B] in a parameter of K, towards its maximum likelihood.
+        """The curvature is the average information αᴴC'C⁻¹C'α, which takes only one solve.
 
-        `kernel_slope` [B, S, S] is K's derivative by that parameter, and is zero on its diagonal.
-        With C' the derivative of C, the step is
-
-            (αᴴC'α - tr(C⁻¹C')) / (αᴴC'C⁻¹C'α).
-
-        The denominator is the average information (Gilmour, Thompson and Cullis, Biometrics 1995),
-        which stands in for the curvature and takes only one solve.
+        See Gilmour, Thompson and Cullis, Biometrics 1995.
         """
-        derivative = self._derivative(alpha, self._among_live(kernel_slope))
+        derivative = self._derivative(alpha, self.among_live(kernel_slope))
         moved = derivative.times_alpha
         gradient = inner(alpha, moved, 2) - alpha.shape[1] * derivative.trace
         information = inner(moved, self.solve(moved), 2)
         return gradient / information.clamp(min=1e-20)
-
-    def _among_live(self, kernel: Tensor) -> Tensor:
-        return kernel * (self.live[:, :, None] & self.live[:, None])
 
     @abstractmethod
     def _take_covariance(self, covariance: Tensor) -> None:

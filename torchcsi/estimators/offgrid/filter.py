@@ -1,7 +1,7 @@
 """One step of the off-grid estimators for a batch of UEs.
 
-It checks the input, brings it to unit power, and hands each UE to `later_slot` if it has a past
-and to `first_slot` if it has none or must start afresh.
+It checks the input, brings it to unit power, and hands each UE that has a past to `joint_slot` or
+`kalman_slot`, as the pilots decide. A UE that has none, or must start afresh, goes to `first_slot`.
 
 There are two units. The pilot symbols and y are divided by the *pilot level*, the root mean square
 of the first slot's symbols. Each UE's y is then divided by its *scale*, the root mean square of the
@@ -18,12 +18,16 @@ from torchcsi.channels.array import AntennaArray, fitting_array
 from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_memory
 from torchcsi.estimators.base import Estimate, check_pilots, variance_at
+from torchcsi.estimators.offgrid import kalman_slot
 from torchcsi.estimators.offgrid.exact import Repeated, Stacked
 from torchcsi.estimators.offgrid.first_slot import FirstSlot, Network
 from torchcsi.estimators.offgrid.grid import FINE, Grid
 from torchcsi.estimators.offgrid.history import History, fits_one_factor
 from torchcsi.estimators.offgrid.iterative import Iterative
-from torchcsi.estimators.offgrid.later_slot import LaterSlot
+from torchcsi.estimators.offgrid.joint_slot import JointSlot
+from torchcsi.estimators.offgrid.kalman import KalmanState
+from torchcsi.estimators.offgrid.kalman_slot import KalmanSlot
+from torchcsi.estimators.offgrid.later_slot import NewestPilots
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import LEAST_NOISE
 from torchcsi.estimators.offgrid.state import AngleDelayBelief, AngleDelayState, SlotFit
@@ -33,19 +37,20 @@ from torchcsi.sensing.ambiguity import alias_period
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.tensors import abs2, peak, put, rows_where, take
 
-# These three affect only speed and memory.
+# These affect only speed and memory.
 _RESPONSE_ENTRIES = 2**23  # of the responses that one call of `step` is given
 _WORK_ENTRIES = 2**20  # of the UEs' covariances or grids at once; more only leave the cache
+_ITERATED_ENTRIES = 2**19  # the same of the grids alone, which conjugate gradients keep reading
 _STACKED_USERS = 6  # at once where several slots are fitted; each holds five covariances
 
 
 def posterior_for(grid: Grid, history: History) -> Posterior:
     """The form of the posterior that is quickest for the pilots of `history`."""
-    if history.repeats:
-        return Repeated(grid, history)
-    if history.num_slots == 1 and not fits_one_factor(history.num_pilots, grid.num_angles):
+    if history.num_slots > 1 and not history.repeats:
+        return Stacked(grid, history)
+    if not fits_one_factor(history.num_pilots // history.num_slots, grid.num_angles):
         return Iterative(grid, history)
-    return Stacked(grid, history)
+    return Repeated(grid, history) if history.repeats else Stacked(grid, history)
 
 
 class _Input(NamedTuple):
@@ -111,11 +116,14 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         # neither, and keeps the zeros of its cold belief.
         everyone = torch.arange(len(slot.y), device=y.device)
         fit = take(SlotFit(past, past.response, past.noise), everyone)
-        surprised = self._go_on(now, has_started, history, fit)
+        kalman = None if state is None else state.kalman
+        surprised, kalman = self._go_on(now, has_started, history, fit, kalman)
         starts = surprised | (slot.live[:, 0] & ~has_started)
         self._start(now, starts, history, fit, given)
 
-        next_state = AngleDelayState(fit.belief, history, now.pilot_level, str(now.grid.array))
+        next_state = AngleDelayState(
+            fit.belief, history, now.pilot_level, str(now.grid.array), kalman
+        )
         return self._estimate(fit, now), next_state
 
     def one_slot(self, y: Tensor, theta: PilotOperator) -> Estimate:
@@ -129,21 +137,43 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         response = response.flatten(0, 1)
         return Estimate(response_to_taps(response, theta.num_taps), response=response)
 
-    def _go_on(self, now: _Input, users: Tensor, history: History, fit: SlotFit) -> Tensor:
-        """Update `fit` and `history` for the `users` [B]. Returns who [B] must start afresh."""
+    def _go_on(
+        self,
+        now: _Input,
+        users: Tensor,
+        history: History,
+        fit: SlotFit,
+        kalman: KalmanState | None,
+    ) -> tuple[Tensor, KalmanState | None]:
+        """Update `fit` and `history` for the `users` [B].
+
+        Returns who [B] must start afresh, and the Kalman filter's next state if it is in use.
+        """
         surprised = torch.zeros_like(users)
         if not users.any():
-            return surprised
-        posterior = posterior_for(now.grid, history)
+            return surprised, None
+        pilots = NewestPilots.of(history, now.grid, now.num_taps, now.period)
+        uses_kalman = history.needs_kalman_filter(now.grid.num_angles)
+        if uses_kalman:
+            posterior: Posterior = Iterative(now.grid, now.slot, kalman_slot.TUNING.effort)
+        else:
+            posterior = posterior_for(now.grid, history)
+
+        filters = []
         for rows in _batches(users, posterior):
             past = take(fit.belief, rows)
             known_noise = self._known_noise(past.scale * now.pilot_level)
-            later_slot = LaterSlot(posterior, history.users(rows), past, known_noise)
-            later = later_slot.fit(now.num_taps, now.period)
+            if uses_kalman:
+                slot = KalmanSlot(posterior, history.users(rows), pilots, past, known_noise)
+                later = slot.fit(None if kalman is None else take(kalman, rows))
+            else:
+                later = JointSlot(posterior, history.users(rows), pilots, past, known_noise).fit()
             put(fit, rows, later.fit)
             history.y[rows] = later.aligned_y
             surprised[rows] = later.surprised
-        return surprised
+            if later.kalman is not None:
+                filters.append((rows, later.kalman))
+        return surprised, _joined(filters, surprised) if filters else None
 
     def _start(
         self,
@@ -220,6 +250,20 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         return _Input(slot, grid, pilot_level, theta.num_taps, period)
 
 
+def _joined(filters: list[tuple[Tensor, KalmanState]], surprised: Tensor) -> KalmanState:
+    """One state from those of each batch's rows. UEs that are `surprised` [B] get no filter."""
+    num_delays = max(state.gain.shape[-1] for _, state in filters)
+    example = filters[0][1].gain
+    joined = KalmanState.empty(example, (len(surprised), *example.shape[1:-1], num_delays))
+    for rows, state in filters:
+        if surprised[rows].any():
+            going_on = rows_where(~surprised[rows])
+            state = take(state, going_on)
+            rows = rows[going_on]
+        put(joined, rows, state.with_delays(num_delays))
+    return joined
+
+
 def _check_state(state: AngleDelayState, y: Tensor, grid: Grid) -> None:
     """Refuse a state that does not go with y [B, R, P] and the grid."""
     kind = type(state).__name__
@@ -266,6 +310,9 @@ def _rms(values: Tensor) -> Tensor:
 def _batches(users: Tensor, posterior: Posterior) -> tuple[Tensor, ...]:
     """The rows of the `users` [B], in batches that are fitted together."""
     grid = posterior.grid
+    if isinstance(posterior, Iterative):
+        entries = posterior.num_slots * grid.num_angles * grid.num_subcarriers
+        return rows_where(users).split(max(1, _ITERATED_ENTRIES // entries))
     entries = max(posterior.atoms.num_pilots**2, grid.num_angles * grid.num_subcarriers)
     # Several slots have a large table of pilot pairs, and reading it once serves a whole batch.
     least = _STACKED_USERS if posterior.num_slots > 1 else 2

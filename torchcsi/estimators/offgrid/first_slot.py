@@ -16,7 +16,6 @@ from torchcsi.channels.multipath import delayed
 from torchcsi.estimators.offgrid import powers
 from torchcsi.estimators.offgrid.directions import directionality
 from torchcsi.estimators.offgrid.error import expected_error
-from torchcsi.estimators.offgrid.iterative import Iterative
 from torchcsi.estimators.offgrid.mean_field import CoarseField
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import LearnedPrior, PowerLearner, Prior, StepRule
@@ -253,9 +252,7 @@ class _Learning:
         delays = (grid.fineness * window.start[:, None, None] + steps) % grid.num_delays
         in_window = given.power.take_along_dim(delays, 2)
         start = self.learner.from_given(in_window, given.noise, self.inside, self.num_pilots)
-        # The mean field misjudges sharp powers, so its steps would lead them astray.
-        rounds = 0 if isinstance(self.posterior, Iterative) else TUNING.given_rounds
-        return self._learn_from(start, powers.FROM_GIVEN, rounds)
+        return self._learn_from(start, powers.FROM_GIVEN, TUNING.given_rounds)
 
     def or_flat(self, by_angle: LearnedPrior) -> LearnedPrior:
         """`by_angle`, or powers that are flat over the angles where those explain y as well.

@@ -29,12 +29,30 @@ def steering(array: AntennaArray, shape: tuple[int, ...], carrier_ratio: float =
     `shape` is the number of evenly spaced angles across the columns and across the rows. With a
     `carrier_ratio`, the vectors are those of the same waves at so many times the frequency.
     """
+    return torch.kron(*_steering_by_side(array, shape, carrier_ratio))
+
+
+def _steering_by_side(
+    array: AntennaArray, shape: tuple[int, ...], carrier_ratio: float = 1.0
+) -> list[Tensor]:
+    """The two Kronecker factors of `steering`: across the columns, and across the rows."""
     factors = []
     for num_elements, num_angles in zip((array.columns, array.rows), shape, strict=True):
         turns = carrier_ratio * torch.fft.fftfreq(num_angles, dtype=torch.float64, device="cpu")
         positions = torch.arange(num_elements, device="cpu")
         factors.append(phasors(positions[:, None] * turns, torch.complex128))
-    return torch.kron(*factors)
+    return factors
+
+
+def _kronecker_times(first: Tensor, second: Tensor, values: Tensor) -> Tensor:
+    """(first ⊗ second)·values for `values` [..., rows, D], one factor at a time."""
+    *leading, _, num_delays = values.shape
+    by_first = values.reshape(-1, first.shape[1], second.shape[1] * num_delays)
+    product = first.expand(len(by_first), -1, -1).bmm(by_first)
+    if second.numel() > 1:  # otherwise it is one
+        by_second = product.view(-1, second.shape[1], num_delays)
+        product = second.expand(len(by_second), -1, -1).bmm(by_second)
+    return product.view(*leading, -1, num_delays)
 
 
 class FewestAngles(NamedTuple):
@@ -72,6 +90,8 @@ class Grid:
         self.real_dtype = like.real.dtype
         self.shape = grid_shape(array, fineness)
         self.steering = steering(array, self.shape).to(like.device, like.dtype)
+        self._sides = [side.to(self.steering) for side in _steering_by_side(array, self.shape)]
+        self._adjoint_sides = [side.mH.resolve_conj().contiguous() for side in self._sides]
         self.num_elements = self.steering.shape[0]
         self.num_angles = self.steering.shape[1]
         self.num_delays = fineness * num_subcarriers
@@ -80,13 +100,22 @@ class Grid:
 
     def to_band(self, gains: Tensor) -> Tensor:
         """The response [..., M, N] of the atoms' gains [..., Q, A, D]."""
-        taps = (self.steering @ gains).flatten(-3, -2)
+        across_columns, across_rows = self._sides
+        taps = _kronecker_times(across_columns, across_rows, gains).flatten(-3, -2)
         return torch.fft.fft(taps, self.num_delays)[..., : self.num_subcarriers]
 
     def to_atoms(self, response: Tensor, num_delays: int) -> Tensor:
         """The adjoint of `to_band`: [..., M, N] to [..., Q, A, D] for the first D delays."""
         taps = torch.fft.ifft(response, self.num_delays, norm="forward")[..., :num_delays]
-        return self.steering.mH @ taps.unflatten(-2, (-1, self.num_elements))
+        by_polarisation = taps.unflatten(-2, (-1, self.num_elements))
+        across_columns, across_rows = self._adjoint_sides
+        return _kronecker_times(across_columns, across_rows, by_polarisation)
+
+    def energy_by_angle(self, symbols: Tensor) -> Tensor:
+        """The energy [A] that pilot symbols [n, M] send to each angle, over the polarisations."""
+        by_polarisation = symbols.reshape(-1, self.num_elements)
+        element_gram = by_polarisation.mH @ by_polarisation
+        return (self.steering.conj() * (element_gram @ self.steering)).real.sum(0)
 
     def stored_powers(self, power: Tensor) -> Tensor:
         """Powers [B, A, D] as a state keeps them: on the usual grid, padded to all 2N delays."""

@@ -1,19 +1,50 @@
-"""The pilots of the last few slots, which the estimator fits together: a sliding window in time."""
+"""The pilots of the last few slots, and how many of them are kept.
 
+Slots that repeat their pilots are fitted jointly, twelve at a time. So are slots of few pilots,
+as many as one Cholesky factorisation takes. Slots of many pilots that change go through a Kalman
+filter instead, and the history only serves to start it.
+"""
+
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# Limits on time and memory. Time grows with the cube of the pilots that are factored together.
-_MOST_PILOTS = 832  # of several slots, or of one; it gives four slots at 10% overhead
-_MOST_SLOTS = 24  # on very few pilots; more help only a UE that stands still
-_MOST_TABLE = 2**28  # pilots squared times angles, which is about 1.2 GiB
+
+@dataclass(frozen=True)
+class HistoryLimits:
+    """Limits on time and memory, chosen by hand.
+
+    Attributes:
+        factored_pilots: the most that are factored together; time grows with their cube.
+        table_entries: the most pilots squared times angles, which is about 1.2 GiB.
+        slots: the most of few pilots. More would help only a UE that stands still.
+        repeated_slots: the most with the same pilots.
+        joint_slots: the Kalman filter takes over where fewer slots than this fit in one factor.
+            From there on it is the more accurate once it has settled.
+        least_part: of a slot that is kept in part, as a share of a full factor's pilots.
+    """
+
+    factored_pilots: int = 832
+    table_entries: int = 2**28
+    slots: int = 24
+    repeated_slots: int = 12
+    joint_slots: float = 2.6
+    least_part: float = 0.04
+
+
+LIMITS = HistoryLimits()
+
+
+def most_factored(angles: int) -> int:
+    """The most pilots that are factored together on a grid of so many `angles`."""
+    return min(LIMITS.factored_pilots, math.isqrt(LIMITS.table_entries // angles))
 
 
 def fits_one_factor(pilots: int, angles: int) -> bool:
-    """Whether factoring so many pilots is quick enough, and fits on a grid of `angles`."""
-    return pilots <= _MOST_PILOTS and pilots**2 * angles <= _MOST_TABLE
+    return pilots <= most_factored(angles)
 
 
 class History(NamedTuple):
@@ -69,8 +100,13 @@ class History(NamedTuple):
         """The history of the given UEs."""
         return self._replace(y=self.y[rows], live=self.live[rows])
 
+    def needs_kalman_filter(self, angles: int) -> bool:
+        """Whether its slots have too many pilots to be fitted jointly on a grid of `angles`."""
+        largest_slot = int(torch.bincount(self.slot).max())
+        return not self.repeats and largest_slot * LIMITS.joint_slots > most_factored(angles)
+
     def followed_by(self, new: "History", angles: int) -> "History":
-        """With one more slot, and without those that no longer fit on a grid of `angles`."""
+        """With one more slot, less the pilots that are no longer needed on a grid of `angles`."""
         joined = History(
             y=torch.cat([self.y, new.y], 2),
             subcarriers=torch.cat([self.subcarriers, new.subcarriers]),
@@ -78,23 +114,49 @@ class History(NamedTuple):
             slot=torch.cat([self.slot, new.slot + self.num_slots]),
             live=torch.cat([self.live, new.live], 1),
         )
-        pilots = new.num_pilots
-        if joined.repeats and pilots <= 2 * _MOST_PILOTS and pilots**2 * angles <= _MOST_TABLE:
-            return joined.last_slots(_MOST_SLOTS // 2)  # they cost little each
-        sizes = torch.bincount(joined.slot).flip(0).cumsum(0)
-        # A second slot is worth twice the limit: without it nothing would be carried over.
-        count = max(int((sizes <= _MOST_PILOTS).sum()), 1 + int(sizes[1] <= 2 * _MOST_PILOTS))
-        roomy = int((sizes.square() * angles <= _MOST_TABLE).sum())
-        return joined.last_slots(max(1, min(count, roomy, _MOST_SLOTS)))
+        if joined.repeats:
+            return joined.last_slots(LIMITS.repeated_slots)
+
+        # The newest slots that fill a factor, and always one beside the newest.
+        room = most_factored(angles)
+        newest_first = torch.bincount(joined.slot).flip(0).cumsum(0)
+        num_slots = int((newest_first < room).sum()) + 1
+        joined = joined.last_slots(min(max(2, num_slots), LIMITS.slots))
+        if joined.repeats or joined.needs_kalman_filter(angles):
+            return joined
+        return joined.newest_pilots(room)
+
+    def newest_pilots(self, count: int) -> "History":
+        """With the oldest slot thinned evenly over the band, so that `count` pilots are left.
+
+        To drop that slot whole would make one more pilot per slot cost up to a slot's worth.
+        """
+        excess = self.num_pilots - count
+        if excess <= 0:
+            return self
+        in_oldest = int((self.slot == 0).sum())
+        part = in_oldest - excess
+        if part < LIMITS.least_part * count:
+            return self.last_slots(self.num_slots - 1)
+        device = self.slot.device
+        of_oldest = torch.arange(part, device=device) * in_oldest // part
+        of_others = torch.arange(in_oldest, self.num_pilots, device=device)
+        return self._with_pilots(torch.cat([of_oldest, of_others]), slice(0, self.num_slots))
 
     def last_slots(self, count: int) -> "History":
         """The newest `count` slots, or all if there are fewer."""
-        dropped = max(0, self.num_slots - count)
-        kept = self.slot >= dropped
+        first = max(0, self.num_slots - count)
+        return self._with_pilots(self.slot >= first, slice(first, self.num_slots))
+
+    def slot_alone(self, index: int) -> "History":
+        return self._with_pilots(self.slot == index, slice(index, index + 1))
+
+    def _with_pilots(self, pilots: Tensor, slots: slice) -> "History":
+        """Only the `pilots`, a mask or indices, which lie in the `slots`."""
         return History(
-            y=self.y[..., kept],
-            subcarriers=self.subcarriers[kept],
-            symbols=self.symbols[kept],
-            slot=self.slot[kept] - dropped,
-            live=self.live[:, dropped:],
+            y=self.y[..., pilots],
+            subcarriers=self.subcarriers[pilots],
+            symbols=self.symbols[pilots],
+            slot=self.slot[pilots] - slots.start,
+            live=self.live[:, slots],
         )

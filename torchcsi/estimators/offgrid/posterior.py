@@ -20,6 +20,7 @@ from torch import Tensor
 from torchcsi.channels.multipath import delay_ramp
 from torchcsi.estimators.offgrid.atoms import Atoms
 from torchcsi.estimators.offgrid.history import History
+from torchcsi.tensors import energy
 
 
 class Likelihood(NamedTuple):
@@ -111,9 +112,17 @@ class Posterior(ABC):
     def evidence(self, alpha: Tensor) -> Evidence:
         """From α [B, R, n]."""
 
+    @abstractmethod
+    def newton_step(self, alpha: Tensor, kernel_slope: Tensor) -> Tensor:
+        """Newton's step [B] in a parameter of K, towards its maximum likelihood.
+
+        `kernel_slope` [B, S, S] is K's derivative by that parameter, and is zero on its diagonal.
+        With C' the derivative of C, the log likelihood's gradient is αᴴC'α - R·tr(C⁻¹C').
+        """
+
+    @abstractmethod
     def on_newest_slot(self, alpha: Tensor) -> Tensor:
         """α [B, R, n] times each slot's correlation with the newest, on the rows of `atoms`."""
-        return alpha
 
     def assume_one_slot(self, power: Tensor, noise: Tensor) -> None:
         """`assume` and `factor`, for a history of one slot."""
@@ -138,6 +147,23 @@ class Posterior(ABC):
         """W [B, S, S] with W·Wᵀ = K. Its columns are the channel's independent modes in time."""
         values, vectors = torch.linalg.eigh(self.kernel)
         return vectors * values.clamp(min=0).sqrt()[:, None]
+
+    def among_live(self, kernel: Tensor) -> Tensor:
+        """`kernel` [B, S, S] with zeros for the slots that do not count."""
+        return kernel * (self.live[:, :, None] & self.live[:, None])
+
+    def evidence_of_live_slots(
+        self, alpha: Tensor, *, found: Tensor, expected: Tensor, trace: Tensor
+    ) -> Evidence:
+        """The atoms' terms with those of the noise, given the `trace` [B] of the whole C⁻¹.
+
+        The pilots of a slot that does not count are taken for noise alone, and each has added 1/σ²
+        to that trace.
+        """
+        pilots = self.live[:, self.slot].sum(1)
+        trace = trace - (len(self.slot) - pilots) / self.noise
+        found_noise = energy(alpha, 2) / alpha.shape[1]
+        return Evidence(found, expected, found_noise, trace.clamp(min=1e-3), pilots)
 
     def made_earlier(self, y: Tensor, taps: Tensor) -> Tensor:
         """What y [B, R, n] would be if each UE's channel came `taps` [B] earlier."""

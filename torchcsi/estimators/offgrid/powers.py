@@ -123,6 +123,14 @@ class PowerLearner:
         """Each atom of [B, A, D] summed with its neighbours."""
         return spread_delays(self.blur @ values, TUNING.next_delay)
 
+    def pooled_ratio(self, found: Tensor, expected: Tensor, flat: Tensor) -> Tensor:
+        """found/expected [B, A, D] over an atom's neighbours, or over all angles if `flat` [B]."""
+        ratio = (self.pool(found) + 1e-12) / (self.pool(expected) + 1e-12)
+        if not flat.any():
+            return ratio
+        by_delay = log_ratio(found.sum(1, keepdim=True), expected.sum(1, keepdim=True)).exp()
+        return torch.where(flat[:, None, None], by_delay, ratio)
+
     def from_matched_filter(
         self, matched: Tensor, inside: Tensor, num_pilots: int, *, flat: bool
     ) -> Prior:
@@ -156,10 +164,15 @@ class PowerLearner:
         shares = (shares + 1e-12) * inside
         return shares * num_pilots / (shares * self.energy).sum((1, 2), keepdim=True)
 
+    def floor(self, noise: Tensor, flat: Tensor | None = None) -> Tensor:
+        """The least power [B, 1, 1] for `noise` [B]. Flat powers share it among their angles."""
+        if flat is not None:
+            noise = torch.where(flat, noise / len(self.energy), noise)
+        return TUNING.floor * noise[:, None, None] / self.energy.mean()
+
     def with_floor(self, power: Tensor, noise: Tensor, inside: Tensor) -> Tensor:
         """`power` plus the floor for `noise` [B] inside the window, and zero outside it."""
-        floor = TUNING.floor * noise[:, None, None] / self.energy.mean()
-        return (power + floor) * inside
+        return (power + self.floor(noise)) * inside
 
     def learn(
         self,
@@ -213,8 +226,7 @@ class PowerLearner:
         """One step of `rule` from `prior`, `length` [B] times as far."""
         power_change = length[:, None, None] * self._power_change(prior, evidence, rule)
         power = prior.power * power_change.clamp(max=20).exp()
-        floor_noise = torch.where(prior.flat, prior.noise / power.shape[1], prior.noise)
-        power = self.with_floor(power, rule.floor * floor_noise, inside)
+        power = (power + self.floor(rule.floor * prior.noise, prior.flat)) * inside
 
         noise = prior.noise * (length * _noise_change(prior, evidence, rule)).exp()
         return Prior(power, noise.clamp(min=LEAST_NOISE), prior.flat)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcsi.estimators.offgrid.grid import USUAL, Grid
 from torchcsi.estimators.offgrid.history import History
+from torchcsi.estimators.offgrid.kalman import KalmanState
 from torchcsi.estimators.offgrid.window import Window
 
 
@@ -77,12 +78,15 @@ class AngleDelayState(NamedTuple):
         history: the last few slots of pilots.
         pilot_level: the root mean square of the first slot's symbols, which is their unit.
         array: such as "2x8x2"; None in a state from a file that does not say.
+        kalman: the Kalman filter, while the slots have many pilots that change. Without it, the
+            filter starts from the history.
     """
 
     belief: AngleDelayBelief
     history: History
     pilot_level: Tensor
     array: str | None = None
+    kalman: KalmanState | None = None
 
     @property
     def powers(self) -> Tensor:

@@ -57,18 +57,26 @@ def early_taps(num_taps: int, num_subcarriers: int) -> int:
     return min(max(4, num_taps // 4), num_subcarriers - num_taps)
 
 
-def search_cost(num_subcarriers: int) -> float:
-    """The nats that the best of N places gains by chance, and that a finding must beat."""
-    return math.log(num_subcarriers)
+def search_cost(places: int) -> float:
+    """The nats that the best of so many `places` gains by chance, and that a finding must beat."""
+    return math.log(places)
+
+
+def exponential_nats(mean: Tensor, count: int) -> Tensor:
+    """The evidence that `count` exponential values with this `mean` have more than unit power.
+
+    It is the logarithm of the generalised likelihood ratio, count·(mean - 1 - log mean).
+    """
+    mean = mean.clamp(min=1)
+    return count * (mean - 1 - mean.log())
 
 
 @torch.no_grad()
 def tap_evidence(atoms: Atoms, values: Tensor) -> Tensor:
     """The nats [B, N] by which `values` [B, R, n] favour a path at each tap over none.
 
-    This is a generalised likelihood ratio test on the matched filter's energy. Without a path that
-    energy is exponential with a mean of one, and a mean p > 1 of m such values gives
-    m·(p - 1 - log p) nats. The path may lie in one DFT beam or spread over all of them.
+    Without a path, the matched filter's energy is exponential with a mean of one. The path may lie
+    in one DFT beam or spread over all of them.
     """
     grid = atoms.grid
     taps = torch.fft.ifft(atoms.spread(values)).unflatten(2, (-1, grid.num_elements))
@@ -76,15 +84,11 @@ def tap_evidence(atoms: Atoms, values: Tensor) -> Tensor:
     power = abs2(in_beams).mean((1, 2))
     power = power / power.mean(2, keepdim=True).clamp(min=1e-30)
 
-    def nats(mean: Tensor, count: int) -> Tensor:
-        mean = mean.clamp(min=1)
-        return count * (mean - 1 - mean.log())
-
     # Each hypothesis pays for what it was free to choose: a beam, or only a power.
     looks = values.shape[1] * grid.array.polarisations
     num_beams = power.shape[1]
-    in_one_beam = nats(power.amax(1), looks) - math.log(num_beams)
-    in_all_beams = nats(power.mean(1), looks * num_beams) - 1
+    in_one_beam = exponential_nats(power.amax(1), looks) - math.log(num_beams)
+    in_all_beams = exponential_nats(power.mean(1), looks * num_beams) - 1
     return in_one_beam.maximum(in_all_beams).clamp(min=0)
 
 

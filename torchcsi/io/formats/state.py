@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcsi.atomic import atomic_write
 from torchcsi.checks import require
 from torchcsi.estimators.offgrid.history import History
+from torchcsi.estimators.offgrid.kalman import GainCovariance, KalmanState
 from torchcsi.estimators.offgrid.state import AngleDelayBelief, AngleDelayState
 from torchcsi.estimators.tracking.state import Learned, TrackerState
 from torchcsi.feedback.loop.state import LoopState
@@ -28,6 +29,8 @@ def save_tracker_state(state: TrackerState | AngleDelayState | LoopState, path: 
     elif isinstance(state, AngleDelayState):
         fields = {**state.belief._asdict(), **state.history._asdict()}
         fields["pilot_level"] = state.pilot_level
+        if state.kalman is not None:
+            fields |= _by_path(state.kalman, "kalman")
         if state.array is not None:
             fields["array"] = torch.tensor([int(size) for size in state.array.split("x")])
     else:
@@ -103,9 +106,17 @@ def _angle_delay_state(file: ArrayFile, device: torch.device | str) -> AngleDela
     )
     fits &= all(x.shape[:1] == users for x in (*belief, history.y, history.live))
     fits &= history.y.shape[2:] == history.subcarriers.shape == history.symbols.shape[:1] == pilots
+    kalman = None
+    if "kalman.gain" in file:  # without it, the filter starts again from the history
+        error, explained = (
+            GainCovariance(*(read(f"kalman.{name}.{entry}") for entry in GainCovariance._fields))
+            for name in ("error", "explained")
+        )
+        kalman = KalmanState(read("kalman.gain"), read("kalman.slope"), error, explained)
+        fits = fits and kalman.fits(belief.response, belief.power)
     require(fits, f"the arrays in {file.path} do not fit together as one state")
     array = "x".join(map(str, read("array").flatten().tolist())) if "array" in file else None
-    return AngleDelayState(belief, history, read("pilot_level"), array)
+    return AngleDelayState(belief, history, read("pilot_level"), array, kalman)
 
 
 def _by_path(record: Any, prefix: str) -> dict[str, Any]:
