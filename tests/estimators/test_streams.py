@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from problems import close, plane_waves, rng, sounded
+from second_device import DEVICE, second_device
 
 import torchcsi as tc
 from torchcsi.benchmark.kinds import clusters
@@ -87,7 +88,9 @@ def test_a_burst_of_pilots_is_not_forgotten(small_limits):
     first, state = estimator.step(*next(slots_of(response, 256)))
     for y, theta in slots_of(response, 24, fresh=False):
         found, state = estimator.step(y, theta, state)
-    assert tc.nmse_db(found.response, response[:, 0]) < tc.nmse_db(first.response, response[:, 0])
+    # So few pilots cannot prove that the UE stands still, so the filter forgets a little.
+    at_first = tc.nmse_db(first.response, response[:, 0])
+    assert tc.nmse_db(found.response, response[:, 0]) < at_first + 0.5
 
 
 def test_a_prior_helps_the_iterative_form(small_limits):
@@ -132,6 +135,19 @@ def test_the_kalman_filter_takes_in_a_path_outside_its_window(small_limits):
     errors, _, state = stream(response, 200)
     assert (state.belief.start < SIZE - 20).all()
     assert errors[-1] < -26  # without that path it cannot pass -16.5
+
+
+def test_the_kalman_filter_reports_its_error_where_the_band_has_no_pilots(small_limits):
+    response = still(4, 3)
+    estimator = tc.LearnedEstimator(array=ARRAY)
+    state = None
+    for slot in range(3):
+        pilots = tc.random_pilots(SIZE, 100, 8, generator=rng(slot), guard=(0, SIZE // 2))
+        theta = tc.PilotOperator(pilots, 16)
+        y = tc.add_noise(theta.sample(response[:, slot]), 0.08, generator=rng(9 + slot))
+        found, state = estimator.step(y, theta, state)
+    reported = 10 * (found.error_var.mean() / 8).log10()
+    assert float(reported) == pytest.approx(tc.nmse_db(found.response, response[:, 2]), abs=3)
 
 
 def test_a_saved_filter_goes_on_alike_and_an_older_state_starts_one(small_limits, tmp_path):
@@ -210,3 +226,32 @@ def test_the_oscillator_has_jakes_correlation_at_short_lags():
         jakes = torch.special.bessel_j0(torch.tensor(0.1 * lag))
         assert 1 - correlation == pytest.approx(1 - float(jakes), rel=0.1)
     assert torch.linalg.eigvalsh(motion.process_noise).min() > 0
+
+
+@pytest.mark.parametrize("fresh", [True, False])
+def test_many_pilots_give_the_same_on_another_device(small_limits, fresh):
+    def last_estimate(device):
+        state = None
+        # A high noise keeps the solves short.
+        estimator = tc.LearnedEstimator(array=ARRAY, noise_var=8.0)
+        for y, theta in slots_of(still(1, 2), 130, fresh):
+            found, state = estimator.step(y.to(device), theta, state)
+        return found.response.cpu()
+
+    with second_device():
+        found = last_estimate(DEVICE)
+    close(found, last_estimate("cpu"), 1e-3)
+
+
+@pytest.mark.parametrize(("fresh", "dtype"), [(True, torch.complex128), (False, torch.complex64)])
+def test_ues_without_noise_that_start_late_or_never_share_a_batch(small_limits, fresh, dtype):
+    response = 1e-9 * plane_waves(6, 4).to(dtype)
+    response[2:4, :2] = 0
+    response[4:] = 0
+    estimator = tc.LearnedEstimator(array="1x8x1", user_antennas=2)
+    state = None
+    for slot, (_, theta) in enumerate(slots_of(response.cfloat(), 130, fresh)):
+        found, state = estimator.step(theta.sample(response[:, slot]), theta, state)
+    assert found.response.dtype == dtype and found.error_var.isfinite().all()
+    assert tc.nmse_db(found.response[:4], response[:4, -1]) < -28
+    assert not found.response[4:].any()

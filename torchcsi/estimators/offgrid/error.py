@@ -6,6 +6,7 @@ The Kalman filter carries its error's covariance, and so needs no draw.
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,7 +14,21 @@ from torch import Tensor
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.tensors import energy, phasors, seeded, uniform
 
-_FLOOR_MARGIN = 1.5  # times the least power, up to which a power counts as floor; chosen by hand
+
+@dataclass(frozen=True)
+class ErrorTuning:
+    """Chosen by hand on UMa; no script fits them.
+
+    Attributes:
+        floor_margin: up to so many times the least power, a power counts as floor.
+        extrapolation: a path's phase error in radians, as far beyond the pilots as they span.
+    """
+
+    floor_margin: float = 1.5
+    extrapolation: float = 1.5
+
+
+TUNING = ErrorTuning()
 
 
 @torch.no_grad()
@@ -53,7 +68,22 @@ def filtered_error(posterior: Posterior, power: Tensor, variance: Tensor) -> Ten
     """The same error [B] from a Kalman filter's error `variance` [B, A, D] under the powers γ."""
     channel = _above_floor(power)
     error = (variance * channel / power.clamp(min=1e-30)).sum((1, 2))
+    error = error + channel.sum((1, 2)) * _extrapolation_loss(posterior)
     return error * posterior.grid.array.num_ports + _unlit_energy(posterior, channel)
+
+
+def _extrapolation_loss(posterior: Posterior) -> Tensor:
+    """The share of the channel's power that is lost beyond the lowest and the highest pilot.
+
+    The filter's variance holds only between them. Beyond, a path's phase is off in proportion to
+    the distance, since its delay is known only to the resolution that their span gives.
+    """
+    lowest = posterior.subcarriers.min()
+    highest = posterior.subcarriers.max()
+    band = torch.arange(posterior.grid.num_subcarriers, device=lowest.device)
+    distance = (band - band.clamp(lowest, highest)).to(posterior.noise.dtype)
+    phase_error = TUNING.extrapolation * distance / (highest - lowest + 1)
+    return phase_error.square().clamp(max=1).mean()
 
 
 def _fixed_phases(posterior: Posterior, stream: int, *shape: int) -> Tensor:
@@ -66,7 +96,7 @@ def _fixed_phases(posterior: Posterior, stream: int, *shape: int) -> Tensor:
 def _above_floor(power: Tensor) -> Tensor:
     """`power` [B, A, D] less its floor. Powers that are nearly all equal are taken as they are."""
     least = power.where(power > 0, torch.inf).amin((1, 2), keepdim=True).nan_to_num(0, 0)
-    floor = _FLOOR_MARGIN * least
+    floor = TUNING.floor_margin * least
     has_peaks = power.amax((1, 2), keepdim=True) > 10 * floor
     return (power - floor * has_peaks).clamp(min=0)
 
