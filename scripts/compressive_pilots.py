@@ -74,7 +74,7 @@ def limits() -> None:
 
 def rivals(ports: int) -> dict[str, list[dict[str, Any]]]:
     """The options of each point, by its curve."""
-    counts = (104, 416)
+    counts = (208, 416)
     thinned = (*counts, 26 * ports) if ports < 256 else counts  # the last is density 0.5
     return {
         "CSI-RS, interpolated": [HALF_DENSITY, {"csi_rs_density": 1}],
