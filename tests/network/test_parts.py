@@ -11,7 +11,7 @@ from torchcsi.network.carrier import data_elements
 from torchcsi.network.harq import Harq, TransportBlocks
 from torchcsi.network.link_adaptation import Attempt, LinkAdaptation, LinkModel
 from torchcsi.network.receiver import mmse_irc_sinr, received_layers
-from torchcsi.network.scheduler import Candidates, precode, schedule
+from torchcsi.network.scheduler import CellCandidates, precode, schedule
 from torchcsi.network.traffic import ftp_files
 from torchcsi.tensors import complex_normal, seeded
 
@@ -67,7 +67,7 @@ def random_candidates(generator, cells=3, ues=4):
         leakage=10 ** (-1 - 2 * torch.rand(cells, ues, generator=generator)),
         offsets=0.5 + torch.rand(cells, ues, 2, generator=generator),
     )
-    return Candidates(
+    return CellCandidates(
         directions=torch.nn.functional.normalize(directions, dim=-1),
         link=link,
         weights=0.5 + torch.rand(cells, ues, generator=generator),

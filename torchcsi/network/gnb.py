@@ -11,7 +11,7 @@ from torchcsi.network.carrier import FULL_CSI_RS, MAX_LAYERS, data_elements
 from torchcsi.network.grouping import by_cell
 from torchcsi.network.link_adaptation import Attempt, LinkAdaptation
 from torchcsi.network.recording import HeldCsi
-from torchcsi.network.scheduler import Allocation, Candidates, best_alone, precode, schedule
+from torchcsi.network.scheduler import Allocation, CellCandidates, best_alone, precode, schedule
 
 _FAIRNESS_WINDOW = 100  # slots over which proportional fairness averages a UE's throughput
 _FIRST_THROUGHPUT = 1000.0  # bits per slot: low, so that a new UE is served soon
@@ -94,7 +94,7 @@ class Gnbs:
         link = self._adaptation.model(flows, ranks, self._csi.cqi[ues, occasions])
         is_due = due_layers > 0
         table = by_cell(self._cells[flows], self._num_cells)
-        candidates = Candidates(
+        candidates = CellCandidates(
             directions=self._csi.directions[:, ues[table.items], occasions[table.items]],
             link=link.of(table.items),
             weights=self._mean_throughput[flows].reciprocal()[table.items],

@@ -20,7 +20,7 @@ _SEARCH_STRIDE = 4  # the search looks at every fourth subband
 _LEAST_REGULARISATION = 1e-4  # keeps equal directions apart in single precision
 
 
-class Candidates(NamedTuple):
+class CellCandidates(NamedTuple):
     """The Q UEs in each of C cells that could be served in this slot.
 
     Attributes:
@@ -59,7 +59,7 @@ class Precoding(NamedTuple):
     sinr: Tensor
 
 
-def schedule(candidates: Candidates, elements: Tensor) -> Allocation:
+def schedule(candidates: CellCandidates, elements: Tensor) -> Allocation:
     """Add layers greedily for the largest Σ rate / mean throughput, then keep the best number.
 
     Retransmissions come first. The search goes on even when a layer loses, because the DM-RS grow
@@ -109,7 +109,7 @@ def schedule(candidates: Candidates, elements: Tensor) -> Allocation:
     return Allocation(chosen, in_use, layers)
 
 
-def best_alone(candidates: Candidates) -> Candidates:
+def best_alone(candidates: CellCandidates) -> CellCandidates:
     """With only one UE left in each cell: a retransmission's, or the proportional-fair choice."""
     layers = candidates.most_layers.clamp(min=1)
     rate = candidates.most_layers * candidates.link.sinr(layers, layers).log1p()
@@ -119,7 +119,7 @@ def best_alone(candidates: Candidates) -> Candidates:
     return candidates._replace(most_layers=candidates.most_layers * is_best)
 
 
-def precode(candidates: Candidates, allocation: Allocation) -> Precoding:
+def precode(candidates: CellCandidates, allocation: Allocation) -> Precoding:
     """Regularised zero forcing (RZF), W = Hᴴ·(H·Hᴴ + diag α)⁻¹, with columns of equal power.
 
     The rows of H are the chosen directions. α is each layer's noise and leakage over its signal.
@@ -155,7 +155,11 @@ def _regularisation(link: LinkModel, own: Tensor, total: Tensor | int) -> Tensor
 
 
 def _weighted_rates(
-    candidates: Candidates, forcing: ZeroForcingLoss, chosen: Tensor, layers: Tensor, ue_of: Tensor
+    candidates: CellCandidates,
+    forcing: ZeroForcingLoss,
+    chosen: Tensor,
+    layers: Tensor,
+    ue_of: Tensor,
 ) -> Tensor:
     """Σ rate / mean throughput [C, K] of a cell that adds layer k to those `chosen` [C, n]."""
     total = chosen.shape[1] + 1
