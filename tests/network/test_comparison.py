@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from second_device import DEVICE, second_device
+from second_device import CPU, DEVICE, second_device
 
 import torchcsi as tc
 from torchcsi.channels.deployments import DEPLOYMENTS
@@ -107,7 +107,7 @@ def test_the_network_runs_on_another_device():
 
     with second_device():
         found = throughput(DEVICE)
-    assert found == pytest.approx(throughput(torch.device("cpu")), rel=0.05)
+    assert found == pytest.approx(throughput(CPU), rel=0.05)
 
 
 def test_compressive_pilots_give_nearly_the_directions_of_full_csi_rs():
@@ -120,7 +120,7 @@ def test_compressive_pilots_give_nearly_the_directions_of_full_csi_rs():
 def test_the_channels_have_the_drops_sinr_and_the_ues_measure_it():
     deployment = replace(DEPLOYMENTS["dense-urban"], ues_per_cell=1)
     drop = drop_network(deployment, 7, generator=seeded(0))
-    sampler = DropSampler(drop, 10, torch.device("cpu"))
+    sampler = DropSampler(drop, 10, CPU)
     fading = sampler.fading()
     signal = fading.serving.abs().square().mean((0, 2, 3, 4))
     interference = fading.interfering.abs().square().mean((0, 3, 4, 5)).sum(1)
@@ -128,6 +128,8 @@ def test_the_channels_have_the_drops_sinr_and_the_ues_measure_it():
     fades_db = sinr_db - drop.sinr_db
     assert fades_db.mean().abs() < 1
     assert fades_db.std() < 2.5
+
+    assert DropSampler(drop, 60, CPU).true_layers(1, 2).occasions.tolist() == [*range(6, 12)]
 
     measurement = sampler.measurements(fading, 1, 2, (0,), seeded(1))[0]
     measured_db = 10 * measurement.response.abs().square().mean((1, 2, 3)).log10()

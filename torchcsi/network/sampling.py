@@ -34,9 +34,10 @@ from torchcsi.sensing.pilots import Pilots
 
 SUBBANDS = BandwidthPart(NUM_PRBS, NUM_PRBS // NUM_SUBBANDS)
 
-_SGCS_OCCASIONS = 4  # on which the true eigenvectors are found
-_UES_AT_ONCE = 16  # on a CPU; it bounds the memory of the predictor
-_UES_AT_ONCE_ON_DEVICE = 256
+_SGCS_OCCASIONS = 4  # on which fresh reports are scored
+# This bounds the predictor's memory. It is the same on every device, because noise is drawn for
+# one group after another.
+_UES_AT_ONCE = 16
 
 
 class TrueLayers(NamedTuple):
@@ -101,11 +102,17 @@ class DropSampler:
             distant=(drop.background - 1).float().to(self._device),
         )
 
-    def true_layers(self, num_layers: int) -> TrueLayers:
-        """The true eigenvectors on a few occasions, spread over the recording's repeated part."""
+    def true_layers(self, num_layers: int, longest_period: int) -> TrueLayers:
+        """The true eigenvectors in the recording's repeated part.
+
+        A few occasions suffice if each has a fresh report. With a `longest_period` of several
+        occasions all are needed, so that every age of a report has its share.
+        """
         count = self._num_occasions
-        occasions = torch.linspace(first_repeated(count), count - 1, _SGCS_OCCASIONS)
-        occasions = occasions.long().unique()
+        occasions = torch.arange(first_repeated(count), count)
+        if longest_period == 1:
+            spread = torch.linspace(first_repeated(count), count - 1, _SGCS_OCCASIONS)
+            occasions = spread.long().unique()
         times = SLOT_SECONDS * CSI_RS_PERIOD * (occasions + 1)
         parts = []
         for _, links in self._groups(serving_only=True):
@@ -190,8 +197,7 @@ class DropSampler:
     def _groups(self, serving_only: bool = False) -> Iterator[tuple[slice, RayChannel]]:
         """A few UEs at a time, with their links [UEs, 1 + interferers]."""
         drop = self._drop
-        step = _UES_AT_ONCE if self._device.type == "cpu" else _UES_AT_ONCE_ON_DEVICE
-        for start in range(0, len(drop.cells), step):
-            ues = slice(start, start + step)
+        for start in range(0, len(drop.cells), _UES_AT_ONCE):
+            ues = slice(start, start + _UES_AT_ONCE)
             rays = drop.rays[ues, :1] if serving_only else drop.rays[ues]
             yield ues, replace(drop, rays=rays).channel(self._device)

@@ -95,7 +95,8 @@ class DropTrials:
             )
         self._sampler = DropSampler(drop, options.fading_slots, device, cell_pilots)
         self._fading = self._sampler.fading()
-        self._truth = self._sampler.true_layers(self._max_rank)
+        longest_period = round(max(options.periods) / CSI_RS_PERIOD)
+        self._truth = self._sampler.true_layers(self._max_rank, longest_period)
         self._measured: dict[Any, list[Measurement]] = {}
 
     def measure(self, method: NetworkMethod, points: list[Traffic]) -> list[Samples]:
