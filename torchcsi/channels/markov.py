@@ -92,7 +92,7 @@ class MarkovChannel:
 def stratified_sample(
     model: MarkovChannel, anchors: Tensor, num_slots: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Taps [B, T, M, L] that cover every number of active taps, and how each slot is favoured.
+    """Taps [B, T, M, L] that cover every number of active taps, and their sampling ratios.
 
     This is stratified importance sampling. Rare channels with many taps carry most of an
     estimator's error. The model's number of active taps K has a binomial distribution p(K). Here
@@ -104,23 +104,42 @@ def stratified_sample(
     divided by its anchor's factor or, if anchors are drawn evenly from some slots, by the mean
     over those (Veach and Guibas, SIGGRAPH 1995).
     """
-    from scipy.special import bdtr
+    count = len(anchors)
+    num_taps = model.num_taps
+    activity = model.activity
 
-    count, taps, mean = len(anchors), model.num_taps, model.activity
-    dense = min(mean + _TILT * math.sqrt(mean * (1 - mean) / taps), (1 + mean) / 2)
-    below = (torch.from_numpy(bdtr(range(taps + 1), taps, p)) for p in (mean, dense))
-    real, tilted = (x.diff(prepend=x.new_zeros(1)) for x in below)
-    proposal = (real + tilted) / 2
-    quantiles = (uniform((count,), generator).argsort() + uniform((count,), generator)) / count
-    active = torch.searchsorted(proposal.cumsum(0), quantiles).clamp(max=taps)
-    supports = [uniform((count, 1, taps), generator).argsort() < active[:, None, None]]
+    # The distributions p and q of the number of active taps.
+    deviation = math.sqrt(activity * (1 - activity) / num_taps)
+    higher_activity = min(activity + _TILT * deviation, (1 + activity) / 2)
+    of_model = _binomial(num_taps, activity)
+    proposal = (of_model + _binomial(num_taps, higher_activity)) / 2
+
+    # Each trial gets its own slice of q, and so many active taps at random places.
+    slice_numbers = uniform((count,), generator).argsort()
+    quantiles = (slice_numbers + uniform((count,), generator)) / count
+    num_active = torch.searchsorted(proposal.cumsum(0), quantiles).clamp(max=num_taps)
+    at_anchor = uniform((count, 1, num_taps), generator).argsort() < num_active[:, None, None]
+
+    # The chain runs T - 1 slots to either side. Each trial takes the T slots that put its anchor
+    # in the right place.
+    supports = [at_anchor]
     for _ in range(num_slots - 1):  # a chain of two states looks the same backwards
         supports.insert(0, _next_support(model, supports[0], generator))
         supports.append(_next_support(model, supports[-1], generator))
     slots = torch.arange(num_slots) + (num_slots - 1 - anchors[:, None])
     support = torch.stack(supports, 1).take_along_dim(slots[..., None, None], 1)
-    values = _amplitudes(model, count, num_slots, generator) * support
-    return values, (proposal / real.clamp(min=1e-300))[support.sum((2, 3))]
+
+    taps = _amplitudes(model, count, num_slots, generator) * support
+    ratios = proposal / of_model.clamp(min=1e-300)
+    return taps, ratios[support.sum((2, 3))]
+
+
+def _binomial(num_taps: int, activity: float) -> Tensor:
+    """The probabilities [L + 1] that 0, 1, ... L taps are active."""
+    from scipy.special import bdtr
+
+    cumulative = torch.from_numpy(bdtr(range(num_taps + 1), num_taps, activity))
+    return cumulative.diff(prepend=cumulative.new_zeros(1))
 
 
 def shared_sample(

@@ -6,10 +6,11 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray
 from torchcsi.tensors import abs2
 
+_LEAST_PORTS = 8  # no shape is guessed for fewer
 _STRONGEST_TAPS = 8  # of each channel; weaker ones mix many paths
 _CLEARLY = 0.03  # by how much a shape's `beam_share` must beat that of a simpler one
 # A seam is where the ports' numbers jump to the next column or polarisation. Pairs of ports across
-# it must agree with the usual phase step by less than this share of what other pairs do.
+# it break the usual phase step: their agreement with it is below this share of the other pairs'.
 _SEAM = 0.6
 PLANE_WAVE = 0.55  # of the energy in one beam; independent antennas reach about a quarter
 
@@ -23,20 +24,27 @@ def likeliest_array(response: Tensor) -> AntennaArray | None:
     A smaller panel has wider beams, which always hold more of a cluster. So a shape counts only if
     the ports' phases also show a seam wherever it starts a new column or polarisation.
     """
-    taps, ports = strongest_taps(response), response.shape[1]
-    best, score = None, PLANE_WAVE
+    taps = strongest_taps(response)
+    ports = response.shape[1]
+    if ports < _LEAST_PORTS:
+        return None
+
+    best = None
+    best_share = PLANE_WAVE
     for polarisations in (1, 2):
         for rows in range(1, ports + 1):
-            columns, rest = divmod(ports, rows * polarisations)
-            if rest or columns < 2 or ports < 8:
+            columns, left_over = divmod(ports, rows * polarisations)
+            if left_over or columns < 2:
                 continue
-            if (rows > 1 and not _has_seams(taps, 1, rows)) or (
-                polarisations > 1 and not _has_seams(taps, rows, ports // 2)
-            ):
+            if rows > 1 and not _has_seams(taps, step=1, run=rows):
+                continue
+            if polarisations > 1 and not _has_seams(taps, step=rows, run=ports // 2):
                 continue
             array = AntennaArray(rows, columns, polarisations)
-            if (share := beam_share(taps, array)) > score + _CLEARLY:
-                best, score = array, share
+            share = beam_share(taps, array)
+            if share > best_share + _CLEARLY:
+                best = array
+                best_share = share
     return best
 
 
@@ -62,8 +70,10 @@ def _has_seams(taps: Tensor, step: int, run: int) -> bool:
     """
     pairs = taps[:, step:] * taps[:, :-step].conj()
     across = torch.arange(pairs.shape[1], device=taps.device) % run + step >= run
-    usual = pairs[:, ~across].sum(1, keepdim=True).sgn()
-    inside, beyond = (
-        (x * usual.conj()).real.sum() / x.abs().sum() for x in (pairs[:, ~across], pairs[:, across])
-    )
-    return bool(beyond < _SEAM * inside)
+    usual_step = pairs[:, ~across].sum(1, keepdim=True).sgn()
+
+    def agreement(chosen: Tensor) -> Tensor:
+        """The mean cosine between the `chosen` pairs and the usual step, weighted by magnitude."""
+        return (chosen * usual_step.conj()).real.sum() / chosen.abs().sum()
+
+    return bool(agreement(pairs[:, across]) < _SEAM * agreement(pairs[:, ~across]))

@@ -76,7 +76,10 @@ class Channels:
         return replace(self, **moved)
 
     def by_antenna(self) -> "Channels":
-        """[B, T, R, M, ·] as [B·R, T, M, ·], as the estimators and the schemes take them."""
+        """[B, T, R, M, ·] as [B·R, T, M, ·], as the estimators and the schemes take them.
+
+        Only the `values` are kept, without the uplink and the users' states.
+        """
         return Channels(self.values.transpose(1, 2).flatten(0, 1), self.in_frequency)
 
     def energy(self) -> Tensor:
@@ -113,7 +116,10 @@ class Channels:
         return power * (power >= ranked.gather(-1, error.argmin(-1, keepdim=True)))
 
     def change_power(self, num_taps: int, noise_var: float, num_pilots: int) -> Tensor:
-        """`tap_power` of the change into each slot of [..., T, M, ·]: births and deaths."""
+        """`tap_power` of the change into each slot of [..., T, M, ·]: births and deaths.
+
+        The first slot has none before it, and is compared with the last.
+        """
         if self.in_frequency:
             change = Channels(self.values - self.values.roll(1, -3), in_frequency=True)
             return change.tap_power(num_taps, noise_var, num_pilots)
@@ -182,11 +188,13 @@ class MarkovSource:
         generator: torch.Generator,
         device: torch.device | None = None,
     ) -> Channels:
-        count, group = count * self.user_antennas, self.group * self.user_antennas
-        if group > 1:
-            taps = shared_sample(self.model, count, num_slots, group, self.share, generator)
+        # The model draws one channel for each antenna of each user.
+        channels = count * self.user_antennas
+        per_group = self.group * self.user_antennas
+        if per_group > 1:
+            taps = shared_sample(self.model, channels, num_slots, per_group, self.share, generator)
         else:
-            taps = self.model.sample(count, num_slots, generator=generator)
+            taps = self.model.sample(channels, num_slots, generator=generator)
         return Channels(by_user(taps, self.user_antennas).to(device or "cpu"))
 
 
@@ -239,17 +247,26 @@ class StoredSource:
         generator: torch.Generator,
         device: torch.device | None = None,
     ) -> Channels:
-        if self.uplink is not None:
-            links = (replace(self, store=x, uplink=None) for x in (self.store, self.uplink))
-            downlink, uplink = (x.draw(first, count, num_slots, generator, device) for x in links)
-            return replace(downlink, uplink=uplink.values)
-        parts, antennas = [], self.user_antennas
+        downlink = self._read(self.store, first, count, num_slots, device)
+        if self.uplink is None:
+            return downlink
+        uplink = self._read(self.uplink, first, count, num_slots, device)
+        return replace(downlink, uplink=uplink.values)
+
+    def _read(
+        self, store: Store, first: int, count: int, num_slots: int, device: torch.device | None
+    ) -> Channels:
+        """The users of one link. They are read in several parts if they wrap round."""
+        antennas = self.user_antennas
+        parts = []
         while count > 0:
             start = self.start + first % self.size
             stop = min(start + count, self.start + self.size)
-            parts.append(self.store.read(start * antennas, stop * antennas, num_slots))
-            first, count = first + stop - start, count - (stop - start)
-        return unit_power(by_user(torch.cat(parts), antennas).to(device or "cpu"), self.used)
+            parts.append(store.read(start * antennas, stop * antennas, num_slots))
+            first += stop - start
+            count -= stop - start
+        response = by_user(torch.cat(parts), antennas).to(device or "cpu")
+        return unit_power(response, self.used)
 
 
 def unit_power(response: Tensor, used: float = 1.0) -> Channels:
