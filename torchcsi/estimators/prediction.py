@@ -69,7 +69,7 @@ class ChannelPredictor:
 
     Args:
         array: the panel.
-        ahead: K, in slots; at most 17.
+        ahead: K, in slots; at most 17, since the fit has only the last 20 slots.
     """
 
     def __init__(self, array: AntennaArray | str, ahead: int) -> None:

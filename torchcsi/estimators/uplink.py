@@ -94,7 +94,8 @@ def powers_from_uplink(
         by_angle = waves.steering(carrier_ratio)
         by_delay = waves.ramps(subcarriers)
 
-        # Each polarisation, sounding and UE antenna is one more look at the same powers.
+        # Each polarisation, sounding and UE antenna is a look: an independent observation of the
+        # same powers.
         looks = (uplink[user] @ by_delay.conj()).unflatten(0, (-1, len(by_angle)))
         matched = by_angle.mH @ looks
         periodogram = abs2(matched).mean(0)
@@ -183,7 +184,7 @@ def wave_powers(periodogram: Tensor, noise: Tensor, steering: Tensor, ramps: Ten
     """The powers γ [B, A, D] that best explain a `periodogram` [B, A, D] over the `noise` [B].
 
     This is a deconvolution by maximum likelihood. A periodogram I is exponentially distributed
-    about its mean μ = blur(γ) + noise, where the blur is the squared overlap between the waves.
+    with the mean μ = blur(γ) + noise, where the blur is the squared overlap between the waves.
     The multiplicative update for that likelihood (Whittle's, or the Itakura-Saito divergence) is
 
         γ ← γ · blur(I/μ²) / blur(1/μ).

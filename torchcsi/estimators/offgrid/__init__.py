@@ -13,7 +13,17 @@ powers γ, the noise σ² and the Doppler in K, the estimate is the linear minim
 parameters from y itself, by raising its likelihood.
 
 **Axes.** B UEs, R antennas of a UE, M ports, Q polarisations, A angles, D delays, N subcarriers,
-S slots, P pilots of one slot, n pilots of all slots. A *cost* is a negative log likelihood in nats.
+L taps, S slots, P pilots of one slot, n pilots of all slots.
+
+**Words.**
+
+    cost      a negative log likelihood, in nats
+    window    the range of delays that a UE's atoms cover
+    flat      of powers: the same at all angles of a delay, as on an uncalibrated array
+    lit       of an angle: the pilots send energy towards it
+    live      of a slot: it was received, and the UE has not started afresh since
+    offset    a slot's own gain, phase and timing error, which the receiver adds
+    found, expected    the energy that the pilots show along an atom, and what the model expects
 
 **The files**, from the top down:
 

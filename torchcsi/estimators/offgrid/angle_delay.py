@@ -26,14 +26,15 @@ class AngleDelay(RecursiveEstimator[AngleDelayState]):
     Learning and the Relevance Vector Machine", JMLR 2001). A step that makes the pilots less
     likely is not kept. Polarisations, and the antennas of a UE, share γ and have their own gains.
 
-    It finds the window of delays itself; L is only a hint. Where the antennas show no plane
-    waves, all angles of a delay share one power. Later slots are fitted together with the last
-    few under a learned Doppler, each with its own gain, phase and timing where they have one. It
-    starts afresh when a slot contradicts the past. The whole band is in `response`.
+    It finds the window of delays itself; the operator's `num_taps` is only a hint. Where the
+    antennas show no plane waves, all angles of a delay share one power. Later slots are combined
+    with the earlier ones under a learned Doppler, each with its own gain, phase and timing where
+    they have one. It starts afresh when a slot contradicts the past. The whole band is in
+    `response`.
 
     Attributes:
         noise_var: noise variance of one pilot; learned if None.
-        max_atoms: has no effect, since no atom is dropped.
+        max_atoms: has no effect, since no atom is dropped. Calls that pass it still work.
         array: the panel; a line if None.
         user_antennas: R; above one, y is [..., R, T, P].
     """

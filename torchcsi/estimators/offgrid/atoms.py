@@ -35,8 +35,8 @@ class _PilotPairs(NamedTuple):
         lags: that range.
         places: [lags·pairs], each pair's place in a flattened column-major n×n matrix. Padding
             has the place n², just past the end.
-        products: [lags, pairs, J angles], b[p]·b[q]* summed over the polarisations; zero for
-            padding.
+        products: [lags, pairs, J], b[p]·b[q]* summed over the polarisations, at the J angles of
+            `grid.FewestAngles`. It is zero for padding.
     """
 
     lags: slice
@@ -140,6 +140,7 @@ class Atoms:
         size = self.num_pilots
         num_angles = self._angle_responses.shape[2]
         device = self.subcarriers.device
+        # The table holds half of the n² pairs, and the factor 0.6 leaves room for its padding.
         require_memory(
             f"the covariance table of {size} pilots and {num_angles} angles",
             0.6 * size**2 * num_angles * self._angle_responses.itemsize,

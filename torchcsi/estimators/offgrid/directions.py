@@ -28,7 +28,12 @@ TUNING = DirectionTuning()
 
 
 class _Kurtosis(NamedTuple):
-    """Its excess [...] over that of independent ports, and their standard deviation [...] of it."""
+    """The kurtosis over the beams, compared with that of independent ports.
+
+    Attributes:
+        excess: [...], by how much it is higher than theirs.
+        deviation: [...], the standard deviation that `excess` has if the ports are independent.
+    """
 
     excess: Tensor
     deviation: Tensor
@@ -38,7 +43,8 @@ def directionality(power: Tensor) -> Tensor:
     """The evidence [...] for plane waves in `power` [..., D delays, beams]. Above one it counts."""
     plain = _kurtosis(power).excess / TUNING.plain_peaks
 
-    # Cyclic shifts give each beam a floor of its own, which must not count as faint peaks.
+    # Pilots that are cyclic shifts give each beam a floor of its own, which must not count as
+    # faint peaks. So each beam is first divided by its mean over the delays.
     levelled = _kurtosis(power / power.mean(-2, keepdim=True).clamp(min=1e-30))
     faint = levelled.excess / (TUNING.faint_peaks * levelled.deviation).clamp(min=1e-30)
     return plain.maximum(faint)

@@ -21,7 +21,8 @@ class ErrorTuning:
 
     Attributes:
         floor_margin: up to so many times the least power, a power counts as floor.
-        extrapolation: a path's phase error in radians, as far beyond the pilots as they span.
+        extrapolation: a path's phase error in radians, on a subcarrier whose distance from the
+            outermost pilot equals the width of the band that the pilots cover.
     """
 
     floor_margin: float = 1.5

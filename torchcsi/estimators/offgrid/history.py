@@ -1,8 +1,13 @@
 """The pilots of the last few slots, and how many of them are kept.
 
-Slots that repeat their pilots are fitted jointly, twelve at a time. So are slots of few pilots,
-as many as one Cholesky factorisation takes. Slots of many pilots that change go through a Kalman
-filter instead, and the history only serves to start it.
+There are three cases. The figures follow from `HistoryLimits`; 320 and 832 are lower on the
+largest panels.
+
+1. Every slot has the same pilots. The last twelve slots are fitted jointly.
+2. The pilots change, and a slot has up to 320. The last 832 pilots are fitted jointly, in one
+   Cholesky factorisation.
+3. The pilots change, and a slot has more. The slots go through a Kalman filter, and the history
+   only serves to start it.
 """
 
 import math
@@ -20,11 +25,13 @@ class HistoryLimits:
     Attributes:
         factored_pilots: the most that are factored together; time grows with their cube.
         table_entries: the most pilots squared times angles, which is about 1.2 GiB.
-        slots: the most of few pilots. More would help only a UE that stands still.
-        repeated_slots: the most with the same pilots.
+        slots: the most slots that are kept if the pilots change. More would help only a UE that
+            stands still.
+        repeated_slots: the most slots that are kept if they all have the same pilots.
         joint_slots: the Kalman filter takes over where fewer slots than this fit in one factor.
             From there on it is the more accurate once it has settled.
-        least_part: of a slot that is kept in part, as a share of a full factor's pilots.
+        least_part: the oldest slot may be kept in part, if that part is at least this share of
+            the pilots that are factored together.
     """
 
     factored_pilots: int = 832

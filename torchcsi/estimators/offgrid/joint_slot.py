@@ -82,7 +82,7 @@ class JointSlot(LaterSlot):
         return doppler
 
     def _shows_motion(self) -> Tensor:
-        """[B]: who has two slots to compare. Slots that light different angles cannot be."""
+        """[B]: who has two slots to compare. Nobody has if the newest lights new angles."""
         return (self.history.live.sum(1) > 1) & (not self.has_new_angles)
 
     def _remove_offsets(self, guesses: OffsetGuesses) -> tuple[Tensor, Offset]:

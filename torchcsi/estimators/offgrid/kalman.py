@@ -5,9 +5,13 @@ damped oscillator that is driven by white noise, a second-order stand-in for Jak
 
     (gain, slope) ← F·(gain, slope) + w,    w ~ CN(0, γ·Q).
 
-A slot's update of the mean solves with the real pilots. The covariance between atoms would be far
-too large to keep. So each atom keeps only its own 2×2 covariance, which the mean field updates
-(assumed density filtering). Its cost does not depend on how many slots it remembers.
+F and the process noise Q are those of `motion.Oscillator`. In a tensor's shape, Q still counts the
+polarisations.
+
+The mean is updated by a linear solve with the slot's actual pilots. The covariance between atoms
+would be far too large to keep. So each atom keeps only its own 2×2 covariance, which is updated
+with the approximation in `mean_field` (assumed density filtering). The filter's cost does not
+depend on how many slots it remembers.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,9 @@
 `joint_slot` fits it together with the last few slots, and `kalman_slot` takes it into a Kalman
 filter. Both first remove the slot's own gain, phase and timing, both test whether the channel is
 still the same, and both may widen the window of delays afterwards.
+
+A slot's gain, phase and timing error together are its *offset*. A UE *jitters* if its slots have
+such offsets.
 """
 
 from collections.abc import Callable

@@ -92,7 +92,10 @@ class Oscillator(NamedTuple):
 
 
 def first_doppler(posterior: Posterior, y: Tensor) -> Tensor:
-    """The likeliest [B] of a few Dopplers for y [B, R, n]. The posterior must be factored anew."""
+    """The likeliest [B] of a few Dopplers for y [B, R, n].
+
+    This leaves the posterior factored under the last one tried, so the caller must factor it again.
+    """
     candidates = y.real.new_tensor(TUNING.first_dopplers)
     costs = []
     for doppler in candidates:

@@ -102,7 +102,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def likelihood(self, y: Tensor) -> Likelihood:
-        """Of y [B, R, n]."""
+        """How well the model explains y [B, R, n]."""
 
     @abstractmethod
     def gains(self, alpha: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def evidence(self, alpha: Tensor) -> Evidence:
-        """From α [B, R, n]."""
+        """The terms of the log likelihood's gradient by γ and by σ², from α [B, R, n]."""
 
     @abstractmethod
     def newton_step(self, alpha: Tensor, kernel_slope: Tensor) -> Tensor:

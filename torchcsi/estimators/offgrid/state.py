@@ -92,9 +92,9 @@ class AngleDelayState(NamedTuple):
     def powers(self) -> Tensor:
         """The learned variance of each plane wave's gain, [B UEs, A angles, 2N delays].
 
-        Delays count half samples from zero, and wrap round. For a panel of C columns and R rows,
-        angle c·2R + r turns the phase by -πc/C from column to column and by -πr/R from row to
-        row; a side with one element has one step.
+        Delays count half samples from zero, and wrap round. The angle with the number
+        c·2·rows + r turns the phase by -πc/columns from column to column, and by -πr/rows from
+        row to row. A side of the panel with one element has one step.
         """
         return self.belief.powers
 

@@ -84,7 +84,8 @@ def tap_evidence(atoms: Atoms, values: Tensor) -> Tensor:
     power = abs2(in_beams).mean((1, 2))
     power = power / power.mean(2, keepdim=True).clamp(min=1e-30)
 
-    # Each hypothesis pays for what it was free to choose: a beam, or only a power.
+    # Each hypothesis pays for what it was free to choose: a beam, or only a power. Each antenna
+    # and polarisation is a look: an independent observation of the same power.
     looks = values.shape[1] * grid.array.polarisations
     num_beams = power.shape[1]
     in_one_beam = exponential_nats(power.amax(1), looks) - math.log(num_beams)

@@ -4,6 +4,16 @@ The gNB follows each UE's channel with a Kalman filter. It beamforms the pilots 
 predicted channel cancels in the air. The UE then receives only the prediction's error, and
 reports one bit per real value of it. The uplink's soundings give the filter its prior.
 
+The words of this package:
+    value            the sum of four received pilots, of which the UE reports the two signs
+    reference        the sum of eight more, against whose phase and power the values are reported
+    level            the values' mean power over the reference's
+    surprise         the reported level over the one that the filter expected
+    wave             a plane wave, on a fine grid of angles and delays
+    coefficient      the channel in one DFT beam and one tap
+    rest, residual   the part of the channel that the filter's basis does not hold
+    comb             the subcarriers on which the UEs sound
+
 The two ends:
     receiver.py      `loop_report`, the UE's whole side: its timing and its antennas' combiner
     station.py       `LoopStation`, the gNB's public interface, which checks the input
@@ -35,4 +45,5 @@ The letters of the tensors' axes:
     B UEs of all groups     G groups           U UEs of one group     M ports
     N subcarriers           P pilots           V values of a report   Q polarisations
     C beams times taps      K basis vectors    A angles and D delays of the plane waves
+    L taps                  R UE antennas      W chosen waves
 """

@@ -3,10 +3,10 @@
 The uplink's delays are the downlink's plus an unknown offset. The uplink may also be of no use:
 it may be mere noise, or come through an uncalibrated array. Both questions are answered by
 Bayesian model comparison. Under a Gaussian prior, the n last measurements z are Gaussian with a
-covariance K, which is the prior's as the pilots saw it, plus the noise. Since the reports give no
+covariance Σ, which is the prior's as the pilots saw it, plus the noise. Since the reports give no
 scale, the log evidence of that prior is
 
-    -log det K - n·log(zᴴ·K⁻¹·z)
+    -log det Σ - n·log(zᴴ·Σ⁻¹·z)
 
 It is computed for the uplink's prior at each offset, and for the prior that knows nothing.
 """

@@ -7,7 +7,9 @@ On each polarisation, the channel's coefficients are the sum of two parts:
 The basis vectors u_k span the leading eigenvectors of the prior's covariance. Their gains g have
 a full error covariance and follow a second-order autoregression. The residual r has an
 independent error in every beam and tap. It takes what the basis cannot, and it learns its own
-variances, so that a wrong or missing prior is not final.
+variances, so that a wrong or missing prior is not final. The code calls it `rest`.
+
+In the equations below, P is the error's covariance and F holds the measurements' rows.
 """
 
 from collections.abc import Callable

@@ -97,6 +97,7 @@ class Measurements(NamedTuple):
         # Half of any unexpected power counts as noise, since the model may not hold its cause.
         unexpected = (variance - expected).clamp(min=0)
         value_noise = noise + (math.pi / 2 - 1) * variance + unexpected / 2
+        # The reference sums twice as many pilots as a value, and so has twice its noise.
         reference_noise = 2 * noise + uncertainty[:, -1:]
 
         # The UE's signs are relative to the reference, whose phase the filter predicts.

@@ -59,7 +59,8 @@ def pulse_pair(places: Tensor, gains: Tensor, noise: Tensor, carrier_ratio: floa
     products = (gains[:, 0] * gains[:, 1].conj()).mean(1)
     power = abs2(gains).mean((0, 1, 2))
     signal = (power - noise).maximum(0.3 * power).clamp(min=1e-20)
-    # Each sounding has a phase of its own. It is estimated in turn with the correlations.
+    # Each sounding has a phase of its own, which all its waves share. The loop alternates between
+    # estimating those phases and estimating the correlations.
     rho = torch.ones_like(products[0])
     for _ in range(2):
         common_phase = (products @ rho.conj()).sgn()

@@ -13,7 +13,12 @@ from torchcsi.tensors import abs2, energy
 
 
 class LastingPart(NamedTuple):
-    """An estimate's `coefficients` [Q, C], and the `share` of the channel that stays like them."""
+    """The part of a slow UE's channel that is expected to stay as it was last estimated.
+
+    Attributes:
+        coefficients: [Q, C], that estimate.
+        share: of the channel's power, which the prior puts along it.
+    """
 
     coefficients: Tensor
     share: Tensor

@@ -28,8 +28,10 @@ REFERENCE_PILOTS = 8
 _LOWEST_LEVEL = -15.0  # as a power of two
 _LEVEL_OCTAVES = 16.0  # from there to the highest
 _NOISE_BITS = 2
-_NOISE_EDGES = (1 / 64, 1 / 12, 1 / 2)  # between the four cells of the noise
-_NOISE_SHARES = (1 / 128, 1 / 24, 1 / 4, 1.15)  # what each cell stands for
+# The quantiser of the noise's power over the values': its thresholds, and what the gNB reads for
+# each of its four cells. That ratio can exceed one, since it comes from a single sample of noise.
+_NOISE_EDGES = (1 / 64, 1 / 12, 1 / 2)
+_NOISE_SHARES = (1 / 128, 1 / 24, 1 / 4, 1.15)
 
 
 class PilotParts(NamedTuple):
@@ -71,7 +73,7 @@ class ReportFormat:
 
     @property
     def num_values(self) -> int:
-        """V."""
+        """V. Each takes two bits, after four bits for the level and two for the noise."""
         return (self.bits - 6) // 2
 
     @property

@@ -157,7 +157,7 @@ class Soundings(NamedTuple):
     def rays_changed(self, sounding: Sounding) -> Tensor:
         """[B]: whether much of a `sounding` lies in waves that fading cannot have made so strong.
 
-        It is false for a UE's first sounding.
+        It is false for a UE's first sounding, whose usual power is 0/0: no value exceeds a NaN.
         """
         forgetting = TUNING.sounding_forgetting
         total_weight = (1 - forgetting**self.received)[:, None, None]
@@ -204,6 +204,7 @@ class Soundings(NamedTuple):
     def doppler_spread(self) -> Tensor:
         """The uplink's ω [B] in radians per slot: a least-squares fit of |J0(ω·lag)|."""
         device = self.weight.device
+        # From 0.01 to 2.4 radians per slot, which is the first zero of J0.
         candidates = torch.logspace(-2, 0.38, 96, dtype=torch.float32, device=device)
         lags = torch.arange(1, _LAGS + 1, device=device)
         jakes = torch.special.bessel_j0(candidates[:, None] * lags).abs()

@@ -153,6 +153,7 @@ class BeamDelaySpace:
                 product += (vectors @ others.mH) @ others
             return product
 
+        # A quarter more vectors than are wanted make the last wanted ones converge sooner.
         count = min(self.num_eigenvectors * 5 // 4, self.num_coefficients)
         vectors = complex_normal((count, self.num_coefficients), seeded(0)).to(self.device)
         vectors = vectors * self.variances(powers[None]).sqrt()

@@ -125,7 +125,10 @@ class LoopStation:
 
     @torch.no_grad()
     def pilots(self, *, generator: torch.Generator) -> Pilots | list[Pilots]:
-        """This slot's pilots, or a list with each group's. Their mean Σ|symbol|² is under M."""
+        """This slot's pilots, or a list with each group's.
+
+        A pilot's power Σ|symbol|² is M on average, apart from one pilot that is silent.
+        """
         self._follow(generator.device)
         self._sent = self._tracker.choose_pilots(generator)
         by_group = []

@@ -61,8 +61,9 @@ def quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
 def root(square: Tensor) -> Tensor:
     """The root of a sum of products, and at least one step of the grid.
 
-    The root of a whole number below 2⁴⁸ lies further from any half than a library's error of a
-    few units in the last place, so all libraries round it to the same whole number.
+    Counted in steps of the grid of products, the square is a whole number up to 2⁴⁸. The root of
+    such a number is never close to halfway between two whole numbers. A library's error of a few
+    units in the last place therefore cannot change how it is rounded.
     """
     return rounded(square.clamp(STEP**2, _LARGEST_SQUARE).sqrt())
 

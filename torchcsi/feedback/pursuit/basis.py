@@ -21,7 +21,8 @@ class Basis(NamedTuple):
     """Of B UEs, with K ports per polarisation.
 
     Attributes:
-        turn: [B, P, P], the polarisations that the first report chose. The memory is in them.
+        turn: [B, P, P], the unitary mix of the panel's polarisations that the first report chose.
+            The memory holds its signals in these mixed polarisations.
         beams: [B, K ports, K beams], orthonormal and strongest first.
         covariance: [B, K, K] of the reports so far.
         shares: [B, K], each beam's share of that covariance.

@@ -92,7 +92,10 @@ def _along_longer_side(array: AntennaArray) -> Tensor:
 
 
 def _polarisation_turns(polarisations: int) -> Tensor:
-    """Unitary matrices whose first columns lie evenly on the Poincaré sphere, in two squares."""
+    """Unitary matrices [8 or 1, P, P] whose first columns are the polarisations to choose from.
+
+    On the Poincaré sphere those eight are the corners of two squares, one in each hemisphere.
+    """
     if polarisations == 1:
         return torch.ones(1, 1, 1, dtype=torch.complex128)
     index = torch.arange(8)

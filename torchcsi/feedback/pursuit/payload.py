@@ -30,7 +30,8 @@ class ReportKind:
     Attributes:
         grid_bits: with which each round chooses among shifted grids of beams and delays.
         stage_bits: the most of one pick.
-        num_pulses: the words that are a single atom. No atom of a lower rank is reached in a round.
+        num_pulses: the words that are a single atom, one for each of the first places of the
+            ranking. A round cannot move along an atom that is further down.
         longest_round: in stages.
     """
 
@@ -49,7 +50,10 @@ class ReportKind:
         return self.words_in(self.stage_bits) - self.num_pulses
 
     def words_in(self, width: int) -> int:
-        """The words of a stage of `width` bits: the first pulses, and the first dense words."""
+        """The number of words in a stage of `width` bits.
+
+        A stage below `stage_bits` uses only the start of the pulses and of the dense words.
+        """
         return 1 << (width - PHASE_BITS)
 
     def pulses_in(self, width: int) -> int:

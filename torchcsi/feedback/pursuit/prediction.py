@@ -21,7 +21,7 @@ from torchcsi.feedback.pursuit.payload import FIRST
 
 LARGEST_ENTRY = 1.25  # of a report; with it no payload can leave the exact range
 
-_ANCHOR = 0.5  # where training starts from
+_ANCHOR = 0.5  # a first report's starting value on its strongest beam; the network corrects it
 
 
 class Prediction(NamedTuple):

@@ -1,4 +1,6 @@
-"""The UE's search for the words of one round. It is in single precision, and not in the format.
+"""The UE's search for the words of one round.
+
+It is in single precision. The gNB never runs it, so it can change without a new format.
 
 This is a beam search (the M-algorithm). A step d lowers the squared error of a residual r by
 2·Re(dᴴr) − ‖d‖². Each stage tries every word and phase on each path, and keeps the best paths.

@@ -1,6 +1,8 @@
 """From a pick to the step that it adds, on atoms that are ranked by their expected error.
 
-With a word w, the atoms' shape σ and their lengths p, the step is
+For the atom at place r of the ranking, the network gives a standard deviation of its error and a
+step length pᵣ. The *shape* σᵣ is that deviation over the first atom's, raised to a learned power.
+With a word w and a phase φ, the step is
 
     d = gain · e^{jφ} · u · √(Σ|uᵣ|²·pᵣ²),   where u = σ∘w / ‖σ∘w‖.
 

@@ -52,7 +52,8 @@ class Lanes:
         step, process = divmod(number, self._processes)
         visit, lane = divmod(step, len(self._slots))
         slots = self._slots[lane]
-        # The lanes start at different slots, so that their episodes do not end together.
+        # The lanes start at different slots, so that their episodes do not end together. The 7 is
+        # only a stride that scatters those starts.
         index, slot = divmod(visit + 7 * lane % slots, slots)
         if lane not in self._under_way or self._under_way[lane][0] != index:
             generator = seeded(self._seed, STREAM, TRAIN, process, lane, index)

@@ -29,9 +29,13 @@ class LayerLoss(NamedTuple):
 def layer_loss(coded: CodedLayer, target: Tensor) -> LayerLoss:
     """The loss of a layer that was coded with one survivor, for its `target` [B, P, K, S].
 
-    It has three terms. The first is 1 − SGCS. The second is the squared error before and after each
-    round, which keeps the report's norm meaningful. The third is the likelihood of each atom's
-    error under Student's t with the deviation that the network expected, which trains the ranking.
+    It has three terms:
+
+    1. The logarithm of 1 − SGCS.
+    2. The logarithm of the squared error before and after each round, which keeps the report's
+       norm meaningful.
+    3. The negative log likelihood of each atom's error, under Student's t with the deviation that
+       the network expected. This trains the ranking.
     """
     rounds = coded.refinement.rounds
     total = coded.refinement.total[:, None]

@@ -74,7 +74,7 @@ class Mix:
     """Draws episodes. The rays of each 3GPP model are drawn once, and get new phases each time.
 
     Args:
-        address: of the rays' draws. Mixes with different addresses share no UE.
+        address: the numbers that seed the rays. Mixes with different addresses share no UE.
         num_ues: whose rays are kept, for dense-urban; a quarter as many for UMa and for UMi.
         array, subbands: those of most episodes.
         bits: the least and the most bits per layer.
@@ -113,6 +113,7 @@ class Mix:
         if rank == 1 and kind == "sparse":
             antennas = _one_of((1, 1, 2, 4), generator)
         least, most = self._bits
+        # Log-uniform, but for the exponent 1.25, which makes small payloads a little more common.
         bits = round(least * (most / least) ** _uniform(generator) ** 1.25)
 
         frequencies = subbands * _SAMPLES_PER_SUBBAND
@@ -182,8 +183,10 @@ def _report_times(users: int, slots: int, generator: torch.Generator) -> Tensor:
     shortest, longest = Shares.periods
     period = shortest * (longest / shortest) ** uniform(1)
     period = _REPORT_SECONDS * period.where(uniform(1) < Shares.other_period, 1.0)
+    # The number of reports that are lost in a row has a geometric distribution.
     losses = (1 - uniform(slots)).log().div(math.log(Shares.loss_probability)).floor()
     gaps = period * (1 + losses * (uniform(1) < Shares.lossy))
+    # A jump is a gap of two seconds, after which the rays' phases are unrelated.
     return (gaps + 2.0 * (uniform(slots) < Shares.jump_probability)).cumsum(1)
 
 

@@ -1,6 +1,6 @@
-"""The LightningModule that trains the pursuit codec in the closed loop.
+"""The LightningModule that trains the pursuit codec.
 
-Each step codes one report from the memory that the step's own earlier reports left. No gradient
+Each step codes one report from the memory that the codec's own earlier reports left. No gradient
 passes through that memory.
 """
 

@@ -65,6 +65,7 @@ def sparse_channels(
     arrival = 2 * math.pi * (uniform(_CLUSTERS, 1) + 0.04 * normal(_CLUSTERS, _RAYS))
     doppler = log_uniform(0.004, 0.4) * arrival.cos()
     rotation = phasor(doppler[..., None] * torch.arange(slots))
+    # u user, c cluster, y ray, t slot, r receive antenna, p polarisation.
     clusters = torch.einsum("ucyt,ucyrp->uctrpy", rotation, gains).flatten(2, 4) @ steering
 
     delays = -log_uniform(0.02, 1.0) * uniform(_CLUSTERS, 1).clamp(min=1e-3).log()

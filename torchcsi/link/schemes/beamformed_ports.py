@@ -28,7 +28,7 @@ _TIMING_STEPS = 64  # per sample
 
 
 class BeamformedPortsScheme(Scheme):
-    """With the port-selection codebook.
+    """Beamformed CSI-RS, whose gains the UE reports with Release 17's port-selection codebook.
 
     The gNB forms the ports anew after soundings 1, 2, 3, 5, 9 and 17, and then every 16.
     """
@@ -111,7 +111,10 @@ class BeamformedPredictiveScheme(BeamformedPortsScheme):
 
 
 def _at_best_timing(gains: Tensor) -> Tensor:
-    """The sums [B, R, K] of `gains` [B, R, K, PRBs], at the delay that gives them most power."""
+    """`gains` [B, R antennas, K ports, PRBs] summed over the PRBs, at the UE's best timing.
+
+    That timing is the delay which gives the sums [B, R, K] the most power.
+    """
     prbs = gains.shape[-1]
     steps = _TIMING_STEPS * min(_TIMING_RANGE, prbs // 2)
     delays = torch.arange(-steps, steps + 1, device=gains.device) / _TIMING_STEPS

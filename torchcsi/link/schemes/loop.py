@@ -17,7 +17,10 @@ from torchcsi.sensing.pilots import Pilots
 
 
 class LoopScheme(Scheme):
-    """A UE removes its timing error and combines its antennas. It sounds from the first of them."""
+    """The closed loop, with a prior from the uplink.
+
+    A UE removes its timing error and combines its antennas. It sounds from the first of them.
+    """
 
     needs_soundings = True
     aims_pilots = True
