@@ -140,7 +140,7 @@ class PursuitCodec(Codec, nn.Module):
             self.network.first.words.dtype == torch.float64,
             "the pursuit codec is exact only in double precision; do not convert it to another",
         )
-        counts = torch.stack([memory.count for memory in state.layers[: inputs.shape[1]]])
+        counts = torch.stack([memory.num_reports for memory in state.layers[: inputs.shape[1]]])
         known = (counts > 0).sum(0).numpy(force=True)
         outputs = None
         for known_layers in np.unique(known).tolist():

@@ -198,10 +198,10 @@ def _history_features(own: LayerMemory, neighbour: LayerMemory, level: Tensor) -
         level - own.mean_level,
         neighbour.level * 0.25,
         neighbour.level - neighbour.mean_level,
-        (own.count == 0).to(level.dtype),
-        (own.count == 1).to(level.dtype),
-        log2(own.count + 1) * 0.25,
-        (neighbour.count > 0).to(level.dtype),
+        (own.num_reports == 0).to(level.dtype),
+        (own.num_reports == 1).to(level.dtype),
+        log2(own.num_reports + 1) * 0.25,
+        (neighbour.num_reports > 0).to(level.dtype),
     ]
     return torch.stack(features, -1)
 

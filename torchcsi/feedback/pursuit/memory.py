@@ -55,7 +55,7 @@ class LayerMemory(NamedTuple):
         beams: [B, K, K], the basis of those statistics.
         level: [B], about log₂(1 − SGCS) of the report before the last, on the last one's channel.
         mean_level: [B], its running mean.
-        count: [B], the reports so far, up to 32.
+        num_reports: [B], so far, up to 32.
     """
 
     signals: Tensor
@@ -63,7 +63,7 @@ class LayerMemory(NamedTuple):
     beams: Tensor
     level: Tensor
     mean_level: Tensor
-    count: Tensor
+    num_reports: Tensor
 
 
 class PursuitState(NamedTuple):
@@ -105,7 +105,7 @@ def empty_memory(geometry: Geometry, users: int) -> LayerMemory:
         beams=geometry.beams.expand(users, -1, -1).clone(),
         level=real.new_full((users,), _STARTING_LEVEL),
         mean_level=real.new_full((users,), _STARTING_LEVEL),
-        count=real.new_zeros(users),
+        num_reports=real.new_zeros(users),
     )
 
 
@@ -124,13 +124,15 @@ def no_recollection(like: Recollection) -> Recollection:
     """That of a layer which is not in the report."""
     level = torch.full_like(like.memory.level, _STARTING_LEVEL)
     signals = torch.zeros_like(like.by_subband)
-    memory = like.memory._replace(level=level, mean_level=level, count=torch.zeros_like(level))
+    memory = like.memory._replace(
+        level=level, mean_level=level, num_reports=torch.zeros_like(level)
+    )
     return Recollection(signals, signals, torch.zeros_like(like.statistics), memory)
 
 
 def possible_levels(memory: LayerMemory) -> Tensor:
     """The levels [B, 4] that the next report can name."""
-    factors = memory.level.new_tensor(_FACTORS)[memory.count.clamp(max=2).long()]
+    factors = memory.level.new_tensor(_FACTORS)[memory.num_reports.clamp(max=2).long()]
     levels = memory.level[:, None] * factors
     return rounded(levels).clamp(_LOWEST_LEVEL, _HIGHEST_LEVEL)
 
@@ -154,7 +156,7 @@ def remember(
         level: [B].
     """
     memory = past.memory
-    has_past = (memory.count > 0)[:, None, None, None]
+    has_past = (memory.num_reports > 0)[:, None, None, None]
     new = torch.stack([report, (report - prediction) * has_past], 1)
     ports = rounded(per_user(beams, new))
     difference = (ports[:, 0] - memory.signals[:, REPORT]) * has_past
@@ -170,7 +172,9 @@ def remember(
     latest = rounded(latest * STATISTICS_GAIN).clamp(-2 * STATISTICS_GAIN, 2 * STATISTICS_GAIN)
 
     # The first reports are averaged evenly, so the means need no time to build up.
-    weight = quotient(torch.ones_like(memory.count), memory.count + 1).clamp(min=_LEAST_WEIGHT)
+    weight = quotient(torch.ones_like(memory.num_reports), memory.num_reports + 1).clamp(
+        min=_LEAST_WEIGHT
+    )
     means = past.statistics[:, :VARIANCE]
     means = means + rounded(weight[:, None, None, None, None] * (latest - means))
     log_variance = 2 * log_deviation[:, : report[0].numel()].view(report.shape)
@@ -181,7 +185,7 @@ def remember(
         beams=beams,
         level=level,
         mean_level=memory.mean_level + rounded(weight * (level - memory.mean_level)),
-        count=(memory.count + 1).clamp(max=_MOST_COUNT),
+        num_reports=(memory.num_reports + 1).clamp(max=_MOST_COUNT),
     )
 
 

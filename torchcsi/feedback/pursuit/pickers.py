@@ -73,7 +73,9 @@ class Searching:
         self.target = single(basis.beams).mH[:, None] @ ports
         last = single(past.by_subband[:, slots.REPORT, None])
         in_first_beam = power(self.target[:, :, 0]).sum((1, 2))
-        known = torch.where(past.memory.count > 0, captured(self.target, last)[:, 0], in_first_beam)
+        known = torch.where(
+            past.memory.num_reports > 0, captured(self.target, last)[:, 0], in_first_beam
+        )
         error = (power(self.target).sum((1, 2, 3)) - known).clamp(min=_TINY)
         return (levels - error.log2()[:, None]).abs().argmin(1)
 

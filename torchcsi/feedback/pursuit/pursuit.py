@@ -151,7 +151,7 @@ class Pursuit:
         """A report with one layer for each of the `pickers`, and the state after it."""
         geometry = self.geometry
         basis = state.basis
-        beam = torch.zeros_like(state.layers[0].count, dtype=torch.long)
+        beam = torch.zeros_like(state.layers[0].num_reports, dtype=torch.long)
         if known_layers == 0:
             beam = pickers[0].beam()
             basis = turned_to(basis, geometry, beam)
