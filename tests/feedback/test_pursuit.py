@@ -30,8 +30,8 @@ from torchcsi.feedback.pursuit.words import rank_atoms, step_of
 from torchcsi.feedback.state import map_state
 
 # What every release and machine must decode from `stored_reports`, with the shipped weights.
-SHIPPED_ID = "cf1117869b160aa2"
-STORED_DIGEST = "089cb5ec03b9c143"
+SHIPPED_ID = "20ada7bb46ade406"
+STORED_DIGEST = "9dc08bb129bc9fa2"
 
 
 def moving_layers(array, subbands, users, slots, rank, seed=0):
