@@ -15,6 +15,7 @@ from torchcsi.tensors import seeded
 
 USERS, SEED = 10, 2
 STEPS = {"relaxation": 0.2, "marginal": 0.2, "shrink": 0.2, "lift": 0.3, "loud_lift": 2.0}
+STEPS |= {"floor": 0.3, "smoothing": 0.05, "separating": 0.04}
 
 name = sys.argv[1]
 estimator = {"FROM_COLD": tc.AngleDelay, "REFINING": tc.LearnedEstimator}[name]

@@ -35,7 +35,8 @@ class FirstSlotTuning:
     """Chosen by hand; no script fits them.
 
     Attributes:
-        rounds: of MacKay's update.
+        cold_rounds: of MacKay's update from the matched filter.
+        rounds: the same for flat powers, and the most from the network's.
         given_rounds: the same from a caller's powers. More fit the noise of a few pilots, and
             forget the prior.
         least_gain: the nats per received value that a step from the network's powers must gain
@@ -44,6 +45,7 @@ class FirstSlotTuning:
         chance_gain: the nats per pilot that flat powers gain over white noise at 0 dB SNR.
     """
 
+    cold_rounds: int = 9
     rounds: int = 7
     given_rounds: int = 4
     least_gain: float = 0.3
@@ -216,7 +218,7 @@ class _Learning:
         start = self.learner.from_matched_filter(
             self.matched.mean((1, 2)), self.inside, self.num_pilots, flat=False
         )
-        learned = self._learn_from(start, powers.FROM_COLD, TUNING.rounds)
+        learned = self._learn_from(start, powers.FROM_COLD, TUNING.cold_rounds)
         if self.known_noise is not None:
             return learned
 
@@ -224,7 +226,9 @@ class _Learning:
         risen = rows_where(learned.prior.noise > powers.TUNING.first_noise)
         if len(risen):
             start = take(start._replace(noise=learned.prior.noise), risen)
-            put(learned, risen, self._learn_from(start, powers.FROM_COLD, TUNING.rounds, risen))
+            put(
+                learned, risen, self._learn_from(start, powers.FROM_COLD, TUNING.cold_rounds, risen)
+            )
             self.posterior.assume_one_slot(learned.prior.power, learned.prior.noise)
         return learned
 
@@ -270,7 +274,7 @@ class _Learning:
         start = self.learner.from_matched_filter(
             self.matched[unclear].mean((1, 2)), self.inside[unclear], self.num_pilots, flat=True
         )
-        flat = self._learn_from(start, powers.FROM_COLD, TUNING.rounds, unclear)
+        flat = self._learn_from(start, powers.FLAT, TUNING.rounds, unclear)
 
         rival = take(by_angle, unclear)
         field = CoarseField.of(self.posterior.atoms, rival.prior.power, rival.prior.noise)

@@ -12,7 +12,7 @@ towards fewer paths and more noise. `PowerLearner.learn` keeps no step that lowe
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -65,6 +65,11 @@ class StepRule:
         lift: nats added to the noise, which the atoms would otherwise absorb.
         loud_lift: more such nats, times σ² and times the fit's degrees of freedom per pilot.
         floor: the share of the usual floor that is put under every power.
+        smoothing: the share of the way, in nats, that a power moves to its neighbouring angles'.
+        separating: the same towards the product of the power angular spectrum and the power delay
+            profile. Both moves let atoms with little evidence of their own borrow some.
+        last_shrink: `shrink` in the last round, if it differs. Shrinking prunes, but it also leaves
+            the powers that stay too low for the estimate.
     """
 
     relaxation: float = 1.0
@@ -73,13 +78,29 @@ class StepRule:
     lift: float = 0.0
     loud_lift: float = 0.0
     floor: float = 1.0
+    smoothing: float = 0.0
+    separating: float = 0.0
+    last_shrink: float | None = None
 
 
-FROM_COLD = StepRule(relaxation=1.5, marginal=0.4, shrink=0.6, lift=0.7, loud_lift=4.0)
-"""For the matched filter's powers, which are far off. `scripts/fit_rule.py` fits it."""
+FROM_COLD = StepRule(
+    relaxation=1.5,
+    marginal=0.4,
+    shrink=0.5,
+    lift=0.7,
+    loud_lift=2.0,
+    floor=0.4,
+    smoothing=0.15,
+    separating=0.09,
+    last_shrink=0.2,
+)
+"""For the matched filter's powers, which are far off. Chosen by hand on UMa and CDL."""
+
+FLAT = StepRule(relaxation=1.5)
+"""For powers that are flat over the angles. Chosen by hand."""
 
 REFINING = StepRule(relaxation=1.2, marginal=0.4, shrink=0.4, lift=0.4)
-"""For powers that are nearly right: the network's, or earlier slots'. That script fits it too."""
+"""For nearly right powers: the network's, or earlier slots'. `scripts/fit_rule.py` fits it."""
 
 FROM_GIVEN = StepRule(marginal=0.3, floor=0.03)
 """For a caller's powers, which already say where nothing lies. Chosen by hand on UMa."""
@@ -198,7 +219,9 @@ class PowerLearner:
         going = torch.ones_like(prior.flat)
         kept = going
         evidence = None
-        for _ in range(rounds):
+        for rounds_left in reversed(range(rounds)):
+            if rounds_left == 0 and rule.last_shrink is not None:
+                rule = replace(rule, shrink=rule.last_shrink)
             # The posterior holds the last proposal, so its evidence is of use only where that won.
             if evidence is None or kept.any():
                 evidence = where_users(kept, posterior.evidence(posterior.solve(y)), evidence)
@@ -226,10 +249,22 @@ class PowerLearner:
         """One step of `rule` from `prior`, `length` [B] times as far."""
         power_change = length[:, None, None] * self._power_change(prior, evidence, rule)
         power = prior.power * power_change.clamp(max=20).exp()
+        if rule.smoothing or rule.separating:
+            pull = length[:, None, None] * self._pull(power, rule)
+            power = power * pull.exp()
         power = (power + self.floor(rule.floor * prior.noise, prior.flat)) * inside
 
         noise = prior.noise * (length * _noise_change(prior, evidence, rule)).exp()
         return Prior(power, noise.clamp(min=LEAST_NOISE), prior.flat)
+
+    def _pull(self, power: Tensor, rule: StepRule) -> Tensor:
+        """The change of log γ [B, A, D] towards its neighbours and towards a separable spectrum."""
+        power = power + 1e-20
+        by_angle = power.sum(2, keepdim=True)
+        separable = power.sum(1, keepdim=True) * (by_angle / by_angle.sum(1, keepdim=True))
+        to_neighbours = (self.blur @ power / power).log()
+        to_separable = (separable / power + 1e-20).log()
+        return rule.smoothing * to_neighbours + rule.separating * to_separable
 
     def _power_change(self, prior: Prior, evidence: Evidence, rule: StepRule) -> Tensor:
         """The change of log γ, [B, A, D].
