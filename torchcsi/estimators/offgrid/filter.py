@@ -18,7 +18,6 @@ from torchcsi.channels.array import AntennaArray, fitting_array
 from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_memory
 from torchcsi.estimators.base import Estimate, check_pilots, variance_at
-from torchcsi.estimators.offgrid import kalman_slot
 from torchcsi.estimators.offgrid.exact import Repeated, Stacked
 from torchcsi.estimators.offgrid.first_slot import FirstSlot, Network
 from torchcsi.estimators.offgrid.grid import FINE, Grid
@@ -26,7 +25,7 @@ from torchcsi.estimators.offgrid.history import History, fits_one_factor
 from torchcsi.estimators.offgrid.iterative import Iterative
 from torchcsi.estimators.offgrid.joint_slot import JointSlot
 from torchcsi.estimators.offgrid.kalman import KalmanState
-from torchcsi.estimators.offgrid.kalman_slot import KalmanSlot
+from torchcsi.estimators.offgrid.kalman_slot import KalmanSlot, innovation_posterior
 from torchcsi.estimators.offgrid.later_slot import NewestPilots
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import LEAST_NOISE
@@ -155,7 +154,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         pilots = NewestPilots.of(history, now.grid, now.num_taps, now.period)
         uses_kalman = history.needs_kalman_filter(now.grid.num_angles)
         if uses_kalman:
-            posterior: Posterior = Iterative(now.grid, now.slot, kalman_slot.TUNING.effort)
+            posterior: Posterior = innovation_posterior(now.grid, now.slot)
         else:
             posterior = posterior_for(now.grid, history)
 

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torchcsi.estimators.offgrid.error import filtered_error
+from torchcsi.estimators.offgrid.grid import Grid
+from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.iterative import Effort, Iterative
 from torchcsi.estimators.offgrid.kalman import KalmanState
 from torchcsi.estimators.offgrid.later_slot import LaterFit, LaterSlot, OffsetGuesses
@@ -26,7 +28,9 @@ class KalmanTuning:
     """Chosen by hand on UMa with 32 and 128 ports, from 0 to 20 dB SNR; no script fits them.
 
     Attributes:
-        effort: of a slot's solve.
+        least_gain: the nats per UE antenna that a step of the solver must gain to go on.
+        loosest_tolerance: the most that may be as a share of the misfit, for few pilots.
+        sweeps: of the mean field. The filter compares no determinants, so it needs only few.
         power_rate: the weight of one slot's evidence in the powers.
         shrink: the factor by which that evidence is discounted, which clears away the atoms that
             only fit the noise.
@@ -45,7 +49,9 @@ class KalmanTuning:
         harmless_timing: a timing of up to so many taps is removed without a second solve to check.
     """
 
-    effort: Effort = Effort(tolerance=4e-3, sweeps=3)
+    least_gain: float = 1.7
+    loosest_tolerance: float = 4e-3
+    sweeps: int = 3
     power_rate: float = 0.8
     shrink: float = 0.9
     floor: float = 0.3
@@ -63,8 +69,14 @@ class KalmanTuning:
 TUNING = KalmanTuning()
 
 
+def innovation_posterior(grid: Grid, slot: History) -> Iterative:
+    """The posterior of one slot, worked out only as closely as the filter needs."""
+    tolerance = min(TUNING.least_gain / slot.num_pilots, TUNING.loosest_tolerance)
+    return Iterative(grid, slot, Effort(tolerance, TUNING.sweeps))
+
+
 class KalmanSlot(LaterSlot):
-    """Its posterior is an `Iterative` one of the newest slot alone."""
+    """Its posterior is the `innovation_posterior` of the newest slot."""
 
     posterior: Iterative
 
