@@ -55,10 +55,10 @@ def test_the_ue_finds_its_timing_error(delay):
 
 def test_the_combiner_matches_the_ues_antennas():
     y, _ = aimed_pilots()
-    antennas = normal(4, seed=1)
+    antennas = torch.tensor([1, 1j, -2, 2j]).to(y)  # without a conjugate, these cancel
     weights = mvdr_combiner(antennas[:, None] * y, ReportFormat(62)).weights
     assert torch.vdot(weights, antennas).abs() == pytest.approx(antennas.norm().item())
-    combined = tc.loop_report(antennas[:, None] * y, combine_antennas=True)
+    combined = tc.loop_report(antennas[:, None] * y + 1e-6 * normal(4, 121), combine_antennas=True)
     assert torch.equal(combined, tc.loop_report(y))
 
 

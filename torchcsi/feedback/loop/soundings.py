@@ -157,15 +157,16 @@ class Soundings(NamedTuple):
     def rays_changed(self, sounding: Sounding) -> Tensor:
         """[B]: whether much of a `sounding` lies in waves that fading cannot have made so strong.
 
-        It is false for a UE's first sounding, whose usual power is 0/0: no value exceeds a NaN.
+        It is false for a UE's first sounding.
         """
         forgetting = TUNING.sounding_forgetting
-        total_weight = (1 - forgetting**self.received)[:, None, None]
+        total_weight = (1 - forgetting ** self.received.clamp(min=1))[:, None, None]
         usual = self.periodogram * (1 - forgetting) / total_weight
         floor = TUNING.noise_peak * sounding.noise[:, None, None]
         signal = (sounding.periodogram - floor).clamp(min=0)
         is_new = sounding.periodogram > TUNING.fading_peak * usual
-        return (signal * is_new).sum((1, 2)) > TUNING.new_ray_share * signal.sum((1, 2))
+        differs = (signal * is_new).sum((1, 2)) > TUNING.new_ray_share * signal.sum((1, 2))
+        return differs & (self.received > 0)
 
     def added(self, sounding: Sounding, changed: Tensor) -> "Soundings":
         """With this slot's `sounding`. The UEs whose rays `changed` [B] forget all earlier ones."""
