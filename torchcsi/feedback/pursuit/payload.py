@@ -66,6 +66,7 @@ LATER = ReportKind(grid_bits=0, stage_bits=12, num_pulses=192, longest_round=6)
 
 # The network runs once per round. In a first report each early pick tells it a lot.
 _FIRST_ROUNDS = (1, 1, 1, 1, 1, 2, 2, 3, 3, 3)
+_MOST_NARROWING = 3  # bits, of a stage in a later report
 
 
 class LayerReport(NamedTuple):
@@ -118,13 +119,14 @@ class LayerFormat:
 
 
 def _share_bits(kind: ReportKind, bits: int) -> list[list[int]]:
-    """The fewest stages that can hold `bits`, with widths as equal as possible, in rounds."""
+    """The widths of the fewest stages that can hold `bits`, in rounds."""
     for stages in itertools.count(1):
         lengths = _first_rounds(stages) if kind == FIRST else _later_rounds(stages)
         for_picks = bits - kind.grid_bits * len(lengths)
         if for_picks <= kind.stage_bits * stages:
             break
-    widths = iter(_even_parts(for_picks, stages))
+    share = _even_parts if kind == FIRST else _full_stages_first
+    widths = iter(share(for_picks, stages))
     return [list(itertools.islice(widths, length)) for length in lengths]
 
 
@@ -140,6 +142,18 @@ def _later_rounds(stages: int) -> list[int]:
     """Two rounds up to 8 stages, and one more for every further 6."""
     count = min(stages, -(-(stages + 4) // LATER.longest_round))
     return _even_parts(stages, count)[::-1]
+
+
+def _full_stages_first(total: int, count: int) -> list[int]:
+    """Widths of a later report that add up to `total`. Only the last few are below the most.
+
+    Only a full stage has pulses beyond the ranks of the dense words. Without those, errors build up
+    along atoms that the network never ranks highly.
+    """
+    widths = [LATER.stage_bits] * count
+    for index in reversed(range(count)):
+        widths[index] -= min(sum(widths) - total, _MOST_NARROWING)
+    return widths
 
 
 def _even_parts(total: int, count: int) -> list[int]:
