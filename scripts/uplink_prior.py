@@ -1,7 +1,8 @@
 """One downlink slot of 200 UMa users with their own sounding at 0 dB, another user's, or none.
 
 With the argument `fit`, it scores the prior's constants a third lower and a half higher, on a seed
-that no figure uses. With `unlike`, it tries other channels and soundings.
+that no figure uses. With `unlike`, it tries other channels and soundings. With `many`, it takes
+more pilots than are solved exactly.
 It needs the extra 'sionna'.
 """
 
@@ -64,7 +65,10 @@ elif sys.argv[1:] == ["unlike"]:
     score("UMi 4x4x2", 40, priors=both, channel="umi", array="4x4x2")
     score("a sounding at -20 dB", 40, priors=both, sounding_noise=100)
     score("20° of phase error", 40, priors=both, calibration_error=20)
-    score("many pilots", 40, counts=(410, 1024))
-    score("0 dB SNR", 40, counts=(102, 1024), snr_db=0)
+    score("more pilots", 40, counts=(410,))
+    score("0 dB SNR", 40, counts=(102,), snr_db=0)
+elif sys.argv[1:] == ["many"]:
+    for snr in (20, 0):
+        score(f"{snr} dB SNR", 10, priors=("own", "none"), counts=(1024,), snr_db=snr)
 else:
     score("UMa", 200)

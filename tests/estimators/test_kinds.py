@@ -59,6 +59,11 @@ def test_the_error_counts_the_beams_that_no_pilot_lights():
     assert mean > -7 and reported == pytest.approx(mean, abs=3)
 
 
+def test_the_reported_error_holds_on_pilots_that_are_barely_enough():
+    mean, _, reported = errors(ChannelKind(clusters(12, 8, 20), "2x4x2", 1024, 64, num_taps=32), 16)
+    assert reported == pytest.approx(mean, abs=1.5)
+
+
 def one_slot(form):
     y, theta = sounded(plane_waves(2), 96)
     slot = history.History.of(y, theta.pilots.subcarriers, theta.pilots.symbols)

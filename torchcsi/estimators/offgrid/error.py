@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcsi.estimators.offgrid.mean_field import CoarseField
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.tensors import energy, phasors, seeded, uniform
 
@@ -23,10 +24,12 @@ class ErrorTuning:
         floor_margin: up to so many times the least power, a power counts as floor.
         extrapolation: a path's phase error in radians, on a subcarrier whose distance from the
             outermost pilot equals the width of the band that the pilots cover.
+        most_overfitting: the cap on `overfitting`, whose rule diverges without noise.
     """
 
     floor_margin: float = 1.5
     extrapolation: float = 1.5
+    most_overfitting: float = 3.0
 
 
 TUNING = ErrorTuning()
@@ -63,6 +66,20 @@ def expected_error(posterior: Posterior) -> Tensor:
     estimate = grid.to_band(posterior.gains(posterior.solve(y[:, None])))[:, 0]
     error = energy(estimate - response, 2) / grid.num_subcarriers
     return error + _unlit_energy(posterior, power)
+
+
+def overfitting(posterior: Posterior, flat: Tensor, num_antennas: int) -> Tensor:
+    """The factor [B] by which `expected_error` is too low in a first slot.
+
+    The bootstrap takes the powers as true, but they were fitted to the same few pilots. With the
+    load ℓ, the fit's degrees of freedom per pilot, the real error is about 1/(1 - ℓ²) times as
+    large. That is an empirical rule, from UMa, UMi and CDL channels on 51 to 410 pilots. Powers
+    that a UE's antennas share are less overfitted, and those that are `flat` [B] hardly at all.
+    """
+    field = CoarseField.of(posterior.atoms, posterior.power, posterior.noise)
+    load = field.degrees_of_freedom.sum((1, 2)) / posterior.atoms.num_pilots
+    factor = 1 / (1 - load.square() / num_antennas).clamp(min=1 / TUNING.most_overfitting)
+    return factor.where(~flat, 1)
 
 
 def filtered_error(posterior: Posterior, power: Tensor, variance: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchcsi.channels.multipath import delayed
 from torchcsi.estimators.offgrid import powers
 from torchcsi.estimators.offgrid.directions import directionality
-from torchcsi.estimators.offgrid.error import expected_error
+from torchcsi.estimators.offgrid.error import expected_error, overfitting
 from torchcsi.estimators.offgrid.mean_field import CoarseField
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import LearnedPrior, PowerLearner, Prior, StepRule
@@ -176,8 +176,8 @@ class FirstSlot:
             response=response,
         )
         left_over = tap_evidence(posterior.atoms, alpha)
-        fit = SlotFit(belief, response, expected_error(posterior))
-        return WindowFit(fit, learned.cost, left_over)
+        error = expected_error(posterior) * overfitting(posterior, belief.flat, y.shape[1])
+        return WindowFit(SlotFit(belief, response, error), learned.cost, left_over)
 
     def _response(self, alpha: Tensor, window: Window) -> Tensor:
         in_window = self.posterior.grid.to_band(self.posterior.gains(alpha))
@@ -279,8 +279,8 @@ class _Learning:
         rival = take(by_angle, unclear)
         field = CoarseField.of(self.posterior.atoms, rival.prior.power, rival.prior.noise)
         penalty = TUNING.angle_penalty * field.degrees_of_freedom.sum((1, 2))
-        # On a panel, flat powers get no more of that benefit than they gain over white noise,
-        # which costs one nat per value. A line gets it all: an array that the caller did not
+        # On a panel, the penalty is at most what flat powers gain over white noise, which costs
+        # one nat per value. On a line it is always paid in full: an array that the caller did not
         # describe is taken for a line, and then its angles may mean nothing.
         if grid.array.columns < grid.array.num_ports:
             gain_over_noise = self.y[0].numel() - flat.cost

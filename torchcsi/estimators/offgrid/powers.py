@@ -61,11 +61,11 @@ class StepRule:
         relaxation: the exponent on found/expected.
         marginal: the exponent on the same ratio over all delays of an atom's angle, and over all
             angles near its delay.
-        shrink: nats taken off every power, which clears away atoms that only fit the noise.
-        lift: nats added to the noise, which the atoms would otherwise absorb.
-        loud_lift: more such nats, times σ² and times the fit's degrees of freedom per pilot.
+        shrink: what is taken off every log γ. It clears away atoms that only fit the noise.
+        lift: what is added to log σ², since the atoms would otherwise absorb the noise.
+        loud_lift: more of that, times σ² and times the fit's degrees of freedom per pilot.
         floor: the share of the usual floor that is put under every power.
-        smoothing: the share of the way, in nats, that a power moves to its neighbouring angles'.
+        smoothing: the share of the way that log γ moves towards that of the neighbouring angles.
         separating: the same towards the product of the power angular spectrum and the power delay
             profile. Both moves let atoms with little evidence of their own borrow some.
         last_shrink: `shrink` in the last round, if it differs. Shrinking prunes, but it also leaves
@@ -91,8 +91,8 @@ FROM_COLD = StepRule(
     loud_lift=2.0,
     floor=0.4,
     smoothing=0.15,
-    separating=0.09,
-    last_shrink=0.2,
+    separating=0.06,
+    last_shrink=0.3,
 )
 """For the matched filter's powers, which are far off. Chosen by hand on UMa and CDL."""
 
