@@ -240,7 +240,7 @@ def test_it_beats_the_predictive_codec_in_first_and_later_reports():
     rival = sgcs_by_slot("predictive", "2x8x2", layers, 62)
     assert ours[0] > rival[0] + 0.02
     assert ours[-1] > rival[-1] + 0.01
-    assert ours[-1] > ours[0] + 0.1
+    assert 1 - ours[-1] < (1 - ours[0]) / 4
 
 
 @pytest.mark.parametrize(
