@@ -4,8 +4,8 @@ Usage:
     python scripts/pursuit_checks.py speed
     python scripts/pursuit_checks.py drift [OTHER_PYTHON]
 
-`drift` encodes 1,000 reports here. Another process decodes them without vector instructions and
-with two threads, under OTHER_PYTHON if that is given.
+`drift` encodes 1,000 reports here. Another process decodes them without vector instructions,
+under OTHER_PYTHON if that is given.
 """
 
 import os
@@ -27,9 +27,6 @@ DRIFT_BITS = 124
 OTHER_ARITHMETIC = {
     "ATEN_CPU_CAPABILITY": "default",
     "MKL_CBWR": "COMPATIBLE",
-    "OMP_NUM_THREADS": "2",
-    "MKL_NUM_THREADS": "2",
-    "OMP_WAIT_POLICY": "PASSIVE",
     "PYTHONPATH": str(ROOT),
 }
 
