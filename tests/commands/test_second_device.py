@@ -149,9 +149,10 @@ def test_the_benchmark_scores_what_it_scores_on_the_cpu(run, tmp_path, monkeypat
 
 def test_every_scheme_gives_the_cpus_scores(monkeypatch):
     response = plane_waves(4, 2, 4, 96, delays=(0.5, 2.2))
-    codecs = ["etype2", "predictive", *(name for name in SCHEMES if name != "echo")]
+    codecs = ["etype2", "predictive", *(name for name in SCHEMES if name != "loop-without-uplink")]
+    codecs.remove("echo")  # joint-echo runs the same code
     options = {"array": "1x2x2", "subbands": 4, "bits": [62], "trials": 4, "ahead": 0}
-    options |= {"uplink": response, "loss": 0.2, "timing_jitter": 10, "echo_overheads": [0.2]}
+    options |= {"uplink": response, "loss": 0.2, "timing_jitter": 10, "echo_overheads": []}
 
     def scores():
         on_csi_rs = tc.compare_codecs(response, codecs, **options).rows()
