@@ -66,7 +66,7 @@ def headline() -> None:
 
 
 def limits() -> None:
-    for speed, snr in ((3, 5), (10, 5), (30, 5), (3, -5), (3, -15)):
+    for speed, snr in ((3, 5), (10, 5), (30, 5), (120, 5), (3, -5), (3, -15)):
         own = compared(128, 12, speed, snr, **COMPRESSIVE)
         rival = compared(128, 12, speed, snr, **HALF_DENSITY)
         print_against(f"{speed} km/h, {snr} dB", own, rival)

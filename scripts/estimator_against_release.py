@@ -50,7 +50,12 @@ def sgcs(estimate: Tensor, truth: Tensor) -> Tensor:
 
 def compare_settled_slots(old: Any, ues: int) -> None:
     """Slots 5 to 8 of walking UEs at 7 GHz and 5 dB SNR, on 416 fresh pilots."""
-    band = {"num_subcarriers": 624, "carrier_hz": 7e9, "speed": 0.83, "slot_seconds": 5e-3}
+    band: dict[str, Any] = {
+        "num_subcarriers": 624,
+        "carrier_hz": 7e9,
+        "speed": 0.83,
+        "slot_seconds": 5e-3,
+    }
     rng = seeded(SEED, 0)
     response = tc.draw_channels("uma", ues, 8, generator=rng, array="4x16x2", **band)
     packages = {"now": tc, "release": old}
