@@ -87,12 +87,12 @@ FROM_COLD = StepRule(
     relaxation=1.5,
     marginal=0.4,
     shrink=0.5,
-    lift=0.62,
-    loud_lift=2.0,
-    floor=0.2,
-    smoothing=0.1,
-    separating=0.06,
-    last_shrink=0.3,
+    lift=0.7,
+    loud_lift=1.0,
+    floor=0.3,
+    smoothing=0.11,
+    separating=0.12,
+    last_shrink=0.0,
 )
 """For the matched filter's powers, which are far off. Chosen by hand on UMa, CDL and, at 0 dB, on
 three plane waves."""
