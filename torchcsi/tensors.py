@@ -89,6 +89,17 @@ def put(record: Record, rows: Tensor, values: Record) -> None:
             field.index_copy_(0, rows, value)
 
 
+def empty_rows(like: Record, count: int) -> Record:
+    """A (nested) named tuple of tensors as `like`, with `count` rows that `put` must yet fill."""
+
+    def resized(field: Any) -> Any:
+        if isinstance(field, tuple):
+            return empty_rows(field, count)
+        return field.new_empty(count, *field.shape[1:])
+
+    return type(like)(*map(resized, like))
+
+
 def rows_where(mask: Tensor) -> Tensor:
     """Indices at which a one-axis mask is true."""
     return mask.nonzero()[:, 0]

@@ -32,7 +32,8 @@ class RecursiveEstimator(ABC, Generic[State]):
             estimate_slots(self.step, part, theta)[0]
             for part in y.reshape(-1, *y.shape[-2:]).split(step)
         ]
-        return unflatten(combine(chunks, torch.cat), y.shape[:-2])
+        joined = chunks[0] if len(chunks) == 1 else combine(chunks, torch.cat)  # saves a copy
+        return unflatten(joined, y.shape[:-2])
 
     def chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
         """How many of the channels of `y` [..., T, P] to run at once."""

@@ -15,23 +15,20 @@ from torchcsi.estimators.learned.network import PowerNetwork
 from torchcsi.estimators.offgrid import powers
 from torchcsi.estimators.offgrid.exact import Stacked
 from torchcsi.estimators.offgrid.grid import envelope
+from torchcsi.estimators.offgrid.halves import MANY_PILOTS
 from torchcsi.estimators.offgrid.mean_field import CoarseField
-from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import LEAST_NOISE, PowerLearner, Prior, StepRule, log_ratio
-from torchcsi.sensing.implicit import implicit_step
+from torchcsi.estimators.offgrid.window_powers import WindowProblem
 from torchcsi.tensors import abs2, energy
 
 _LEVEL = 0.25  # brings logarithms of powers near the range of the other features
-# Above so many pilots, all solves but the last take each half of the band alone. That takes a
-# third of a solve's time and costs about half a dB.
-_MANY_PILOTS = 300
 _MOST_TRAINED = 820  # pilots; the network is not asked to extrapolate further
 _UNTRAINED = StepRule(relaxation=1.5, marginal=0.4, shrink=0.6)  # the rule that training starts at
 
 
 def num_solves(pilots: int) -> int:
-    """Few pilots need more rounds to find the paths, and make each one cheap."""
-    if pilots > _MANY_PILOTS:
+    """With the estimate's own. Few pilots need more to find the paths, and make each one cheap."""
+    if pilots > MANY_PILOTS:
         return 3
     return 6 if pilots > 150 else 7
 
@@ -90,17 +87,17 @@ class UnrolledRounds(nn.Module):
             )
         self.float()  # whatever the default is, since the weights are stored so
 
-    def forward(
-        self, posterior: Posterior, y: Tensor, inside: Tensor, known_noise: Tensor | None
-    ) -> tuple[Prior, Tensor]:
-        """As `Network` in `offgrid/first_slot.py` describes."""
-        atoms = posterior.atoms
+    def forward(self, problem: WindowProblem) -> Prior:
+        """The powers for a first slot, of which only the ratio γ/σ² need be right."""
+        atoms = problem.posterior.atoms
         learner = PowerLearner(atoms.grid, atoms.energy)
-        num_pilots = y.shape[2]
+        inside = problem.inside
+        known_noise = problem.known_noise
+        num_pilots = atoms.num_pilots
         solves = num_solves(num_pilots)
 
         # The first network sees the matched filter, against equal powers everywhere.
-        matched = abs2(atoms.correlate(y, inside.shape[2])).sum(2).mean(1) / atoms.energy * inside
+        matched = problem.matched.sum(2).mean(1) * inside
         even = torch.ones_like(matched) * inside
         ones = torch.ones_like(matched[:, 0, 0])
         told = _Round(matched, even, even, ones, torch.zeros_like(ones), solves)
@@ -114,34 +111,31 @@ class UnrolledRounds(nn.Module):
 
         for solves_left in range(solves - 1, 0, -1):
             noise = usable(noise)
-            told = _solve_round(posterior, y, power, noise, solves_left)
+            told = _solve_round(problem, power, noise, solves_left)
             features = _features(told, learner, inside, num_pilots)
             power_change, noise_change = self.update(*features, learner.blur)
             bounded_change = 10 * (power_change / 10).tanh()
             power = learner.with_floor(power * bounded_change.exp(), noise, inside).clamp(max=10)
             noise = noise * (told.noise_ratio + noise_change + 0.3).clamp(-3, 3).exp()
 
-        noise = usable(noise)
-        alpha = _solve(posterior, y, power, noise)
-        return Prior(power, noise, torch.zeros_like(noise, dtype=torch.bool)), alpha
+        return Prior(power, usable(noise), torch.zeros_like(noise, dtype=torch.bool))
 
 
-def _solve_round(
-    posterior: Posterior, y: Tensor, power: Tensor, noise: Tensor, solves_left: int
-) -> _Round:
+def _solve_round(problem: WindowProblem, power: Tensor, noise: Tensor, solves_left: int) -> _Round:
     """Solve under γ and σ². The expected terms are the mean field's, which needs no inverse."""
+    posterior = problem.posterior
     atoms = posterior.atoms
-    num_pilots = y.shape[2]
-    if not isinstance(posterior, Stacked):
-        alpha = _solve(posterior, y, power, noise)
-        found = posterior.evidence(alpha).found
+    y = problem.y
+    if problem.halves is None:
+        posterior.assume_one_slot(power, noise)
+        alpha = posterior.solve_with_gradient(y)
     else:
-        if num_pilots > _MANY_PILOTS:
-            halves = zip(posterior.halves, y.chunk(2, 2), strict=True)
-            alpha = torch.cat([_solve(half, part, power, noise) for half, part in halves], 2)
-        else:
-            alpha = _solve(posterior, y, power, noise)
+        alpha = problem.halves.solve(y, power, noise)
+
+    if isinstance(posterior, Stacked):
         found = abs2(atoms.correlate(alpha, power.shape[2])).sum(2).mean(1)
+    else:
+        found = posterior.evidence(alpha).found
 
     field = CoarseField.of(atoms, power, noise)
     return _Round(
@@ -149,23 +143,9 @@ def _solve_round(
         expected=field.degrees_of_freedom,
         snr=power * atoms.energy / noise[:, None, None],
         noise=noise,
-        noise_ratio=log_ratio(energy(alpha, 2) / y.shape[1], field.precision * num_pilots),
+        noise_ratio=log_ratio(energy(alpha, 2) / y.shape[1], field.precision * atoms.num_pilots),
         solves_left=solves_left,
     )
-
-
-def _solve(posterior: Posterior, y: Tensor, power: Tensor, noise: Tensor) -> Tensor:
-    """C⁻¹y. Its gradient is implicit: one more solve with the same factor."""
-    posterior.assume_one_slot(power, noise)
-    if not torch.is_grad_enabled():
-        return posterior.solve(y)
-    solve = posterior.frozen_solver()
-    with torch.no_grad():
-        alpha = solve(y)
-    atoms = posterior.atoms
-    gains = atoms.correlate(alpha, power.shape[2]) * power[:, None, None]
-    residual = y - atoms.receive(gains) - noise[:, None, None] * alpha
-    return alpha + implicit_step(residual, solve)
 
 
 def _features(told: _Round, learner: PowerLearner, inside: Tensor, num_pilots: int) -> _Features:

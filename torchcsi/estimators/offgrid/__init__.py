@@ -30,6 +30,7 @@ L taps, S slots, P pilots of one slot, n pilots of all slots.
     angle_delay    the public estimator; `estimators/learned` is the other user of this package
     filter         one step for a batch: checks, units, and which UEs start or go on
     first_slot     a UE's first slot: search for the window of delays, and learn the powers in it
+    window_powers  the ways to learn them in one window
     later_slot     what all later slots share: offsets, a wider window, when to start afresh
     joint_slot     a later slot that is fitted jointly with the last few, by the model above
     kalman_slot    a later slot of many changing pilots, by the Kalman filter in `kalman`
@@ -44,6 +45,7 @@ L taps, S slots, P pilots of one slot, n pilots of all slots.
 
     posterior      the interface to C: solve, likelihood, and the likelihood's gradient
     exact          its two exact forms, by Cholesky and by Kronecker factorisation
+    halves         a quicker stand-in for the first of them, from which only powers are learned
     iterative      its form for many pilots, by conjugate gradients
     mean_field     the traces and the determinant that the iterative form cannot compute exactly
     atoms          products with Φ

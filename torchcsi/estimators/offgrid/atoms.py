@@ -5,10 +5,9 @@
     Φ[p, (a, d)] = b[p, a]·exp(-j2π·k_p·d / num_delays),
 
 where b[p, a] is the product of the pilot's symbols with the angle's steering vector. Products with
-Φ and Φᴴ are therefore FFTs, and so is most of the covariance (see `Atoms.covariance`).
+Φ and Φᴴ are therefore DFTs, and so is most of the covariance (see `Atoms.covariance`).
 """
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,29 +16,30 @@ from torch import Tensor
 
 from torchcsi.checks import require_memory
 from torchcsi.estimators.offgrid.grid import Grid
-from torchcsi.tensors import abs2
+from torchcsi.tensors import abs2, phasors, rows_where
 
 # An angle that the pilots hardly reach is credited with this share of the mean energy. With less,
 # its power would inflate.
 _LEAST_ENERGY = 0.05
 
-# These two affect only the speed.
+# These affect only the speed.
+_FFT_COST = 64  # per point of an FFT over all delays, in products of a plain DFT
 _LAG_GROUPS = 16  # of the table of pilot pairs; more groups need less padding and more calls
 _WORK_ENTRIES = 2**18  # of that table, built at once so that they stay in the cache
 
 
 class _PilotPairs(NamedTuple):
-    """The pairs of pilots p ≥ q whose lag k_p - k_q is in a range, padded to equal counts per lag.
+    """The pairs of pilots p ≥ q at some lags k_p - k_q, padded to equal counts per lag.
 
     Attributes:
-        lags: that range.
+        lags: [lags].
         places: [lags·pairs], each pair's place in a flattened column-major n×n matrix. Padding
             has the place n², just past the end.
         products: [lags, pairs, J], b[p]·b[q]* summed over the polarisations, at the J angles of
             `grid.FewestAngles`. It is zero for padding.
     """
 
-    lags: slice
+    lags: Tensor
     places: Tensor
     products: Tensor
 
@@ -62,11 +62,17 @@ class Atoms:
         self.symbols = symbols
         self.num_pilots = len(subcarriers)
         self._symbols_by_port = symbols.T.contiguous()
+        self._known_ramps = symbols.new_empty(0, self.num_pilots)
 
         energy = grid.energy_by_angle(symbols)
         mean_energy = float(energy.detach().mean())
         self.energy = energy.clamp(min=_LEAST_ENERGY * mean_energy)[:, None]
         self.lit = energy > mean_energy / 2
+
+    @cached_property
+    def num_lags(self) -> int:
+        """The distances in subcarriers that two pilots may have, from zero on."""
+        return int(self.subcarriers.max() - self.subcarriers.min()) + 1
 
     def sample(self, response: Tensor) -> Tensor:
         """What the pilots receive of a response: [..., M, N] to [..., n]."""
@@ -81,26 +87,33 @@ class Atoms:
 
     def receive(self, gains: Tensor) -> Tensor:
         """Φ·gains: [..., Q, A, D] to [..., n]."""
-        return self.sample(self.grid.to_band(gains))
+        num_delays = gains.shape[-1]
+        if self._prefers_fft(num_delays):
+            return self.sample(self.grid.to_band(gains))
+        at_pilots = self.grid.to_ports(gains) @ self._ramps(num_delays)
+        return (at_pilots * self._symbols_by_port).sum(-2)
 
     def correlate(self, values: Tensor, num_delays: int) -> Tensor:
         """Φᴴ·values, the matched filter: [..., n] to [..., Q, A, D]."""
-        return self.grid.to_atoms(self.spread(values), num_delays)
+        if self._prefers_fft(num_delays):
+            return self.grid.to_atoms(self.spread(values), num_delays)
+        by_port = values[..., None, :] * self._symbols_by_port.conj()
+        taps = by_port.flatten(0, -2) @ self._ramps(num_delays).mH
+        return self.grid.to_angles(taps.view(*by_port.shape[:-1], num_delays))
 
     @torch.no_grad()
-    def covariance(self, power: Tensor) -> Tensor:
-        """The lower triangle [B, n, n] of Φ·diag(γ)·Φᴴ, for powers γ [B, A, D].
+    def covariance(self, spectrum: Tensor) -> Tensor:
+        """The lower triangle [B, n, n] of Φ·diag(γ)·Φᴴ, for γ's `Grid.lag_spectrum` Γ.
 
-        Its entry for pilots p and q is Σ_a b[p, a]·b[q, a]*·Γ[a, k_p - k_q], where Γ is the DFT of
-        γ over the delays. The products of b depend on the pilots alone, so they are tabulated once,
-        by lag. A batch of covariances is then one matrix product per group of lags.
+        Its entry for pilots p and q is Σ_a b[p, a]·b[q, a]*·Γ[a, k_p - k_q]. The products of b
+        depend on the pilots alone, so they are tabulated once, by lag. A batch of covariances is
+        then one matrix product per group of lags.
         """
         size = self.num_pilots
-        spectrum = torch.fft.rfft(self.grid.fewest_angles.weights @ power, self.grid.num_delays)
-        flat = spectrum.new_zeros(len(power), size * size + 1)  # the last entry takes the padding
+        num_users = spectrum.shape[2]
+        flat = spectrum.new_zeros(num_users, size * size + 1)  # the last entry takes the padding
         for pairs in self._pairs:
-            by_lag = spectrum[..., pairs.lags].permute(2, 1, 0).contiguous()
-            entries = torch.bmm(pairs.products, by_lag)
+            entries = torch.bmm(pairs.products, spectrum.index_select(0, pairs.lags))
             flat.index_copy_(1, pairs.places, entries.flatten(0, 1).T)
         # Column-major, which is the order that LAPACK works in.
         return flat[:, :-1].unflatten(1, (size, size)).mT
@@ -113,13 +126,13 @@ class Atoms:
         """
         weights = self.grid.fewest_angles.weights
         flat = matrix.mT.flatten(1)
-        spectrum = matrix.new_zeros(len(matrix), len(weights), self.grid.num_subcarriers + 1)
+        by_lag = matrix.new_zeros(self.grid.num_subcarriers + 1, len(matrix), len(weights))
         for pairs in self._pairs:
             places = pairs.places.clamp(max=flat.shape[1] - 1)
             entries = flat.index_select(1, places).T.conj().resolve_conj()
             entries = entries.unflatten(0, pairs.products.shape[:2]).contiguous()
-            by_lag = torch.bmm(entries.mT, pairs.products)
-            spectrum[..., pairs.lags] = by_lag.permute(1, 2, 0).conj()
+            by_lag.index_copy_(0, pairs.lags, torch.bmm(entries.mT, pairs.products))
+        spectrum = by_lag.permute(1, 2, 0).conj().resolve_conj().contiguous()
 
         # The inverse FFT adds the upper triangle at every lag but zero. There it is added here,
         # without counting the diagonal twice.
@@ -127,6 +140,19 @@ class Atoms:
         spectrum[..., 0] = 2 * spectrum[..., 0].real - diagonal
         by_delay = torch.fft.irfft(spectrum, self.grid.num_delays, norm="forward")
         return (weights.T @ by_delay[..., :num_delays]).clamp(min=0)
+
+    def _prefers_fft(self, num_delays: int) -> bool:
+        """Whether an FFT over the whole band is quicker than a DFT from D delays to the pilots."""
+        return self.num_pilots * num_delays > _FFT_COST * self.grid.num_delays
+
+    def _ramps(self, num_delays: int) -> Tensor:
+        """That DFT's matrix [D, n], exp(-j2π·k_p·d / num_delays)."""
+        if len(self._known_ramps) < num_delays:
+            size = self.grid.num_delays
+            steps = torch.arange(size, device=self.subcarriers.device)
+            circle = phasors(steps.double() / size, self.symbols.dtype)
+            self._known_ramps = circle[steps[:num_delays, None] * self.subcarriers % size]
+        return self._known_ramps[:num_delays]
 
     @cached_property
     def _angle_responses(self) -> Tensor:
@@ -153,10 +179,8 @@ class Atoms:
         first_pair = pairs_per_lag.cumsum(0) - pairs_per_lag
 
         table = []
-        for group in _lag_groups(len(pairs_per_lag)):
+        for group in _lag_groups(pairs_per_lag):
             width = int(pairs_per_lag[group].max())
-            if width == 0:
-                continue
             place_in_lag = torch.arange(width, device=device)
             is_pair = (place_in_lag < pairs_per_lag[group, None]).flatten()
             pair = (first_pair[group, None] + place_in_lag).flatten() * is_pair
@@ -182,8 +206,11 @@ class Atoms:
         return products
 
 
-def _lag_groups(num_lags: int) -> list[slice]:
-    """Ranges of lags with similar numbers of pairs. Lag zero has far more, so it is alone."""
-    size = max(1, math.ceil((num_lags - 1) / _LAG_GROUPS))
-    others = [slice(low, min(low + size, num_lags)) for low in range(1, num_lags, size)]
-    return [slice(0, 1), *others]
+def _lag_groups(pairs_per_lag: Tensor) -> list[Tensor]:
+    """The lags that occur, in groups with similar numbers of pairs.
+
+    Lag zero has far more pairs than any other, so it is alone.
+    """
+    lags = rows_where(pairs_per_lag > 0)
+    others = lags[1:][pairs_per_lag[lags[1:]].argsort(stable=True)]
+    return [group for group in (lags[:1], *others.chunk(_LAG_GROUPS)) if len(group)]

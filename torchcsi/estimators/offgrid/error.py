@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchcsi.estimators.offgrid.mean_field import CoarseField
 from torchcsi.estimators.offgrid.posterior import Posterior
-from torchcsi.tensors import energy, phasors, seeded, uniform
+from torchcsi.tensors import phasors, seeded, uniform
 
 
 @dataclass(frozen=True)
@@ -57,14 +57,15 @@ def expected_error(posterior: Posterior) -> Tensor:
     mode_gains = _fixed_phases(posterior, 0, *shape).movedim(0, -1).flatten(1)
     for slot, mode_weights in enumerate(posterior.kernel_root().unbind(1)):
         gains = (mode_weights.to(y.dtype) @ mode_gains).view(num_users, -1, num_angles, num_delays)
-        response = grid.to_band(gains * power.sqrt()[:, None])
+        gains = gains * power.sqrt()[:, None]
         in_slot = posterior.slot == slot
-        by_port = response[..., posterior.subcarriers[in_slot]] * posterior.symbols[in_slot].T
-        y[:, in_slot] += by_port.sum(1)
+        received = atoms.receive(gains)
+        # The atoms have the pilots of all the slots, unless every slot has the same ones.
+        y[:, in_slot] += received[:, in_slot] if atoms.num_pilots == len(in_slot) else received
 
     y = y * posterior.live[:, posterior.slot]
-    estimate = grid.to_band(posterior.gains(posterior.solve(y[:, None])))[:, 0]
-    error = energy(estimate - response, 2) / grid.num_subcarriers
+    estimate = posterior.gains(posterior.solve(y[:, None]))[:, 0]
+    error = grid.band_power(estimate - gains)
     return error + _unlit_energy(posterior, power)
 
 

@@ -5,7 +5,6 @@ Both give the same answers. `Stacked` serves any pilots by a Cholesky factorisat
 """
 
 from abc import abstractmethod
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -37,7 +36,9 @@ class Exact(Posterior):
 
     def assume(self, power: Tensor, noise: Tensor, live: Tensor) -> None:
         super().assume(power, noise, live)
-        self._take_covariance(self.atoms.covariance(power))
+        self._take_covariance(
+            self.atoms.covariance(self.grid.lag_spectrum(power, self.atoms.num_lags))
+        )
 
     def factor(self, kernel: Tensor) -> None:
         self.kernel = kernel
@@ -120,16 +121,12 @@ class Stacked(Exact):
         subcarriers, order = history.subcarriers.sort(stable=True)
         super().__init__(history, Atoms(grid, subcarriers, history.symbols[order]), order)
 
-    @cached_property
-    def halves(self) -> list["Stacked"]:
-        """For one slot: the models of the lower and of the upper half of its pilots, each alone."""
-        halves = []
-        for subcarriers, symbols in zip(
-            self.subcarriers.chunk(2), self.symbols.chunk(2), strict=True
-        ):
-            any_y = symbols.new_ones(1, 1, len(subcarriers))
-            halves.append(Stacked(self.grid, History.of(any_y, subcarriers, symbols)))
-        return halves
+    def assume_one_slot_of_spectrum(self, power: Tensor, noise: Tensor, spectrum: Tensor) -> None:
+        """`assume_one_slot`, for a caller that has γ's `Grid.lag_spectrum` already."""
+        ones = torch.ones_like(noise.detach())
+        Posterior.assume(self, power, noise, ones.bool()[:, None])
+        self._take_covariance(self.atoms.covariance(spectrum))
+        self.factor(ones[:, None, None])
 
     def solve(self, y: Tensor) -> Tensor:
         whitened = torch.linalg.solve_triangular(self._lower, y.mT, upper=False)
@@ -140,8 +137,8 @@ class Stacked(Exact):
         per_matrix = factor[:, None, None]
         self.power = self.power * per_matrix
         self.noise = self.noise * factor
-        self._covariance = self._covariance * per_matrix
-        self._lower = self._lower * per_matrix.sqrt()
+        self._covariance.mul_(per_matrix)
+        self._lower.mul_(per_matrix.sqrt())
         self._known_inverse = None
 
     def _take_covariance(self, covariance: Tensor) -> None:

@@ -19,8 +19,9 @@ from torchcsi.channels.multipath import response_to_taps
 from torchcsi.checks import require, require_memory
 from torchcsi.estimators.base import Estimate, check_pilots, variance_at
 from torchcsi.estimators.offgrid.exact import Repeated, Stacked
-from torchcsi.estimators.offgrid.first_slot import FirstSlot, Network
+from torchcsi.estimators.offgrid.first_slot import FirstSlot
 from torchcsi.estimators.offgrid.grid import FINE, Grid
+from torchcsi.estimators.offgrid.halves import BandHalves
 from torchcsi.estimators.offgrid.history import History, fits_one_factor
 from torchcsi.estimators.offgrid.iterative import Iterative
 from torchcsi.estimators.offgrid.joint_slot import JointSlot
@@ -30,6 +31,7 @@ from torchcsi.estimators.offgrid.later_slot import NewestPilots
 from torchcsi.estimators.offgrid.posterior import Posterior
 from torchcsi.estimators.offgrid.powers import LEAST_NOISE
 from torchcsi.estimators.offgrid.state import AngleDelayBelief, AngleDelayState, SlotFit
+from torchcsi.estimators.offgrid.window_powers import Network
 from torchcsi.estimators.recursive import RecursiveEstimator
 from torchcsi.gradients import USE_AN_UNROLLED_ESTIMATOR, without_gradient
 from torchcsi.sensing.ambiguity import alias_period
@@ -38,7 +40,7 @@ from torchcsi.tensors import abs2, peak, put, rows_where, take
 
 # These affect only speed and memory.
 _RESPONSE_ENTRIES = 2**23  # of the responses that one call of `step` is given
-_WORK_ENTRIES = 2**20  # of the UEs' covariances or grids at once; more only leave the cache
+_WORK_ENTRIES = 2**21  # of the UEs' covariances or grids at once; more only leave the cache
 _ITERATED_ENTRIES = 2**19  # the same of the grids alone, which conjugate gradients keep reading
 _STACKED_USERS = 6  # at once where several slots are fitted; each holds five covariances
 
@@ -104,6 +106,12 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         now = self._checked(y, theta, state)
         slot = now.slot
         given = None if powers is None else _checked_powers(powers, slot.y, now.grid)
+        if state is None and slot.live.all():
+            # A cold belief is large, and here every row of it would be overwritten.
+            everyone = torch.arange(len(slot.y), device=y.device)
+            fit, unit_y = self._first_fit(now, everyone, given)
+            return self._result(now, fit, slot._replace(y=unit_y), None)
+
         past = AngleDelayBelief.cold(slot.y, now.grid) if state is None else state.belief
         has_started = past.scale > 0
 
@@ -119,11 +127,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         surprised, kalman = self._go_on(now, has_started, history, fit, kalman)
         starts = surprised | (slot.live[:, 0] & ~has_started)
         self._start(now, starts, history, fit, given)
-
-        next_state = AngleDelayState(
-            fit.belief, history, now.pilot_level, str(now.grid.array), kalman
-        )
-        return self._estimate(fit, now), next_state
+        return self._result(now, fit, history, kalman)
 
     def one_slot(self, y: Tensor, theta: PilotOperator) -> Estimate:
         """The network's own estimate from y [B, P] alone, with gradients."""
@@ -159,7 +163,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
             posterior = posterior_for(now.grid, history)
 
         filters = []
-        for rows in _batches(users, posterior):
+        for rows in rows_where(users).split(_batch_size(posterior)):
             past = take(fit.belief, rows)
             known_noise = self._known_noise(past.scale * now.pilot_level)
             if uses_kalman:
@@ -185,27 +189,34 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         """Write the first slot of the `users` [B] into `fit`, and clear their earlier `history`."""
         if not users.any():
             return
-        posterior = posterior_for(now.grid, now.slot)
-        given_posterior = None if given is None else posterior_for(given.grid, now.slot)
-        for rows in _batches(users, posterior):
-            first = self._first_slot(now, posterior, now.slot.y[rows])
-            if given is None or given_posterior is None:
-                put(fit, rows, first.fit())
-            else:
-                put(fit, rows, first.fit_with_powers(given.power[rows], given_posterior))
-            history.live[rows, :-1] = False
-            history.y[rows] = 0
-            history.y[rows, :, -now.slot.num_pilots :] = first.y
+        rows = rows_where(users)
+        found, unit_y = self._first_fit(now, rows, given)
+        put(fit, rows, found)
+        history.live[rows, :-1] = False
+        history.y[rows] = 0
+        history.y[rows, :, -now.slot.num_pilots :] = unit_y
+
+    def _first_fit(
+        self, now: _Input, rows: Tensor, given: _CheckedPowers | None
+    ) -> tuple[SlotFit, Tensor]:
+        """The fit of the UEs `rows` to this slot alone, and their y [·, R, P] at unit power."""
+        first = self._first_slot(now, posterior_for(now.grid, now.slot), now.slot.y[rows])
+        if given is None:
+            return first.fit(), first.y
+        given_posterior = posterior_for(given.grid, now.slot)
+        return first.fit_with_powers(given.power[rows], given_posterior), first.y
 
     def _first_slot(self, now: _Input, posterior: Posterior, y: Tensor) -> FirstSlot:
         scale = _rms(y)
         return FirstSlot(
             posterior=posterior,
+            halves=BandHalves.of(posterior),
             y=y / scale.where(scale > 0, 1)[:, None, None],
             scale=scale,
             noise=self._known_noise(scale * now.pilot_level),
             num_taps=now.num_taps,
             period=now.period,
+            batch_size=_batch_size(posterior),
             network=self.network,
         )
 
@@ -216,14 +227,22 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         noise = self.noise_var / unit.double().square()
         return noise.clamp(LEAST_NOISE, 1e6).to(unit.dtype)
 
+    def _result(
+        self, now: _Input, fit: SlotFit, history: History, kalman: KalmanState | None
+    ) -> tuple[Estimate, AngleDelayState]:
+        state = AngleDelayState(fit.belief, history, now.pilot_level, str(now.grid.array), kalman)
+        return self._estimate(fit, now), state
+
     def _estimate(self, fit: SlotFit, now: _Input) -> Estimate:
         """`fit` in the caller's units, with one row per UE antenna."""
         scale = fit.belief.scale.repeat_interleave(self.user_antennas)
         error = fit.error.repeat_interleave(self.user_antennas)
         noise = fit.belief.noise.repeat_interleave(self.user_antennas)
         response = fit.response.flatten(0, 1) * scale[:, None, None]
+        # A few rows at a time stay in the cache.
+        taps = [response_to_taps(part, now.num_taps) for part in response.split(4)]
         return Estimate(
-            response_to_taps(response, now.num_taps),
+            torch.cat(taps),
             error_var=variance_at(error, scale),
             noise_var=noise * (scale * now.pilot_level).square(),
             response=response,
@@ -306,13 +325,13 @@ def _rms(values: Tensor) -> Tensor:
     return largest * abs2(relative).mean((1, 2)).sqrt()
 
 
-def _batches(users: Tensor, posterior: Posterior) -> tuple[Tensor, ...]:
-    """The rows of the `users` [B], in batches that are fitted together."""
+def _batch_size(posterior: Posterior) -> int:
+    """How many UEs are fitted together."""
     grid = posterior.grid
     if isinstance(posterior, Iterative):
         entries = posterior.num_slots * grid.num_angles * grid.num_subcarriers
-        return rows_where(users).split(max(1, _ITERATED_ENTRIES // entries))
+        return max(1, _ITERATED_ENTRIES // entries)
     entries = max(posterior.atoms.num_pilots**2, grid.num_angles * grid.num_subcarriers)
     # Several slots have a large table of pilot pairs, and reading it once serves a whole batch.
     least = _STACKED_USERS if posterior.num_slots > 1 else 2
-    return rows_where(users).split(max(least, _WORK_ENTRIES // entries))
+    return max(least, _WORK_ENTRIES // entries)

@@ -5,6 +5,7 @@ An atom's delay counts in steps of the grid from the start of a window of D step
 more than a slot of pilots could show, lies on a finer grid.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchcsi.channels.array import AntennaArray
-from torchcsi.tensors import phasors
+from torchcsi.tensors import abs2, energy, phasors
 
 USUAL = 2  # steps per beam and per tap
 FINE = 3  # the same on the grid of the uplink's prior
@@ -100,13 +101,35 @@ class Grid:
 
     def to_band(self, gains: Tensor) -> Tensor:
         """The response [..., M, N] of the atoms' gains [..., Q, A, D]."""
-        across_columns, across_rows = self._sides
-        taps = _kronecker_times(across_columns, across_rows, gains).flatten(-3, -2)
-        return torch.fft.fft(taps, self.num_delays)[..., : self.num_subcarriers]
+        return torch.fft.fft(self.to_ports(gains), self.num_delays)[..., : self.num_subcarriers]
 
     def to_atoms(self, response: Tensor, num_delays: int) -> Tensor:
         """The adjoint of `to_band`: [..., M, N] to [..., Q, A, D] for the first D delays."""
         taps = torch.fft.ifft(response, self.num_delays, norm="forward")[..., :num_delays]
+        return self.to_angles(taps)
+
+    def band_power(self, gains: Tensor) -> Tensor:
+        """Σ over the ports of |`to_band`|², averaged over the band: [..., Q, A, D] to [...].
+
+        It depends only on the impulse responses' autocorrelation at lags below D. An FFT of 2D
+        points gives that, and is much shorter than one over the band.
+        """
+        size = 2 ** math.ceil(math.log2(2 * gains.shape[-1]))
+        if size >= self.num_delays:
+            return energy(self.to_band(gains), 2) / self.num_subcarriers
+        in_band = torch.arange(self.num_delays, device=self.device) < self.num_subcarriers
+        by_lag = torch.fft.rfft(in_band.to(self.real_dtype)) / self.num_subcarriers
+        weights = torch.fft.irfft(by_lag[: size // 2], size)
+        spectrum = abs2(torch.fft.fft(self.to_ports(gains), size)).sum(-2)
+        return (spectrum @ weights).clamp(min=0)
+
+    def to_ports(self, gains: Tensor) -> Tensor:
+        """Each port's impulse response [..., M, D] for the atoms' gains [..., Q, A, D]."""
+        across_columns, across_rows = self._sides
+        return _kronecker_times(across_columns, across_rows, gains).flatten(-3, -2)
+
+    def to_angles(self, taps: Tensor) -> Tensor:
+        """The adjoint of `to_ports`: [..., M, D] to [..., Q, A, D]."""
         by_polarisation = taps.unflatten(-2, (-1, self.num_elements))
         across_columns, across_rows = self._adjoint_sides
         return _kronecker_times(across_columns, across_rows, by_polarisation)
@@ -116,6 +139,14 @@ class Grid:
         by_polarisation = symbols.reshape(-1, self.num_elements)
         element_gram = by_polarisation.mH @ by_polarisation
         return (self.steering.conj() * (element_gram @ self.steering)).real.sum(0)
+
+    def lag_spectrum(self, power: Tensor, num_lags: int) -> Tensor:
+        """Γ [lags, J, B]: powers γ [B, A, D] on the fewest angles, and their DFT over the delays.
+
+        It is each angle's correlation between subcarriers that lie a lag apart.
+        """
+        spectrum = torch.fft.rfft(self.fewest_angles.weights @ power, self.num_delays)
+        return spectrum[..., :num_lags].permute(2, 1, 0).contiguous()
 
     def stored_powers(self, power: Tensor) -> Tensor:
         """Powers [B, A, D] as a state keeps them: on the usual grid, padded to all 2N delays."""

@@ -11,7 +11,6 @@ belongs to one history's pilots, and serves any batch of UEs in turn:
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -20,6 +19,7 @@ from torch import Tensor
 from torchcsi.channels.multipath import delay_ramp
 from torchcsi.estimators.offgrid.atoms import Atoms
 from torchcsi.estimators.offgrid.history import History
+from torchcsi.sensing.implicit import implicit_step
 from torchcsi.tensors import energy
 
 
@@ -139,9 +139,16 @@ class Posterior(ABC):
         """`reassume` with γ and σ² both `factor` [B] times as large."""
         self.reassume(self.power * factor[:, None, None], self.noise * factor)
 
-    def frozen_solver(self) -> Callable[[Tensor], Tensor]:
-        """`solve` as it is now, whatever is assumed later."""
-        return copy.copy(self).solve
+    def solve_with_gradient(self, y: Tensor) -> Tensor:
+        """`solve` for one slot. The gradient is implicit: one more solve with the same factor."""
+        if not torch.is_grad_enabled():
+            return self.solve(y)
+        solve = copy.copy(self).solve  # which keeps this factor, whatever is assumed later
+        with torch.no_grad():
+            alpha = solve(y)
+        gains = self.atoms.correlate(alpha, self.power.shape[2]) * self.power[:, None, None]
+        residual = y - self.atoms.receive(gains) - self.noise[:, None, None] * alpha
+        return alpha + implicit_step(residual, solve)
 
     def kernel_root(self) -> Tensor:
         """W [B, S, S] with W·Wᵀ = K. Its columns are the channel's independent modes in time."""

@@ -227,7 +227,7 @@ class PowerLearner:
             # The posterior holds the last proposal, so its evidence is of use only where that won.
             if evidence is None or kept.any():
                 evidence = where_users(kept, posterior.evidence(posterior.solve(y)), evidence)
-            proposal = self._step(prior, evidence, inside, rule, step_length)
+            proposal = self.step(prior, evidence, inside, rule, step_length)
             if not learns_noise:
                 proposal = proposal._replace(noise=prior.noise)
             posterior.reassume(proposal.power, proposal.noise)
@@ -245,7 +245,7 @@ class PowerLearner:
             posterior.reassume(prior.power, prior.noise)
         return LearnedPrior(prior, cost)
 
-    def _step(
+    def step(
         self, prior: Prior, evidence: Evidence, inside: Tensor, rule: StepRule, length: Tensor
     ) -> Prior:
         """One step of `rule` from `prior`, `length` [B] times as far."""

@@ -23,10 +23,13 @@ class WindowTuning:
 
     Attributes:
         least_share: of the N taps that a window covers. UMa's delays reach about 9%.
+        lean_share: the same where time matters more, and the pilots are so many that a later path
+            shows in what the fit leaves.
         margin: the taps that a widened window keeps beside a new path, for its leakage.
     """
 
     least_share: float = 0.1
+    lean_share: float = 0.06
     margin: int = 8
 
 
@@ -93,15 +96,17 @@ def tap_evidence(atoms: Atoms, values: Tensor) -> Tensor:
     return in_one_beam.maximum(in_all_beams).clamp(min=0)
 
 
-def candidates(evidence: Tensor, num_taps: int, period: int) -> Candidates:
+def candidates(evidence: Tensor, num_taps: int, period: int, lean: bool = False) -> Candidates:
     """The window round the hinted taps 0..L-1, and the one in which `evidence` [B, N] lies.
 
     `period` is the distance in taps at which the pilots confuse delays. All shifts of a window
     that fills the period explain the pilots alike, so such a window just goes round the evidence.
+    A `lean` window is shorter.
     """
     num_users, size = evidence.shape
     early = early_taps(num_taps, size)
-    width = min(max(num_taps + early, int(TUNING.least_share * size)), period)
+    share = TUNING.lean_share if lean else TUNING.least_share
+    width = min(max(num_taps + early, int(share * size)), period)
     fills_period = width == period
     widths = torch.full((num_users,), width, device=evidence.device)
     hinted = torch.full_like(widths, -min(early, width // 4) % size)
