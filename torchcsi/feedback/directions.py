@@ -6,8 +6,9 @@ from torch import Tensor
 from torchcsi.arguments import checks_arguments
 from torchcsi.checks import require, whole_number
 from torchcsi.feedback.subbands import Subbands, subband_widths
-from torchcsi.tensors import energy, peak
+from torchcsi.tensors import abs2, energy, peak
 
+_SMALL_PANEL = 32  # ports, up to which one batch of all the subbands is quickest
 _SQUARINGS = 8  # the 256th power leaves 1% of a second direction that is within 2% of the first
 
 
@@ -46,14 +47,38 @@ def subband_directions(
 def user_directions(response: Tensor, subbands: Subbands) -> Tensor:
     """`subband_directions` of [..., R, M, N], with the sum also over a UE's R antennas.
 
+    With a subband's channels as the columns of A, it is the dominant eigenvector of A·Aᴴ. On a
+    large panel Aᴴ·A is the smaller matrix, and A maps its dominant eigenvector to the same one.
+    """
+    antennas, ports, size = response.shape[-3:]
+    widths = subband_widths(subbands, size)
+    if ports <= max(_SMALL_PANEL, antennas * max(widths)):
+        return _dominant_eigenvector(_covariances(response, subbands))
+
+    directions = []
+    for part in _at_unit_peak(response).split(widths, -1):
+        columns = part.transpose(-3, -2).flatten(-2)
+        weights = _dominant_eigenvector(columns.mH @ columns)
+        directions.append((columns @ weights[..., None])[..., 0])
+    return _unit(_with_real_peak(torch.stack(directions, -2)), 1)
+
+
+def _dominant_eigenvector(matrix: Tensor) -> Tensor:
+    """[..., n] of [..., n, n], with its largest entry real and positive.
+
     Repeated squaring is quicker than `eigh`, and has a gradient everywhere.
     """
-    matrix = _covariances(response, subbands)
     for _ in range(_SQUARINGS):
         matrix = _unit(matrix, 2)
         matrix = matrix @ matrix
     best = matrix.diagonal(0, -2, -1).real.argmax(-1)
     return _unit(matrix.take_along_dim(best[..., None, None], -1)[..., 0], 1)
+
+
+def _with_real_peak(vectors: Tensor) -> Tensor:
+    """`vectors` [..., M] turned so that the largest entry is real and positive."""
+    largest = vectors.take_along_dim(abs2(vectors).argmax(-1, keepdim=True), -1)
+    return vectors * _unit(largest, 1).conj()
 
 
 def user_layers(response: Tensor, subbands: Subbands, rank: int) -> Tensor:
@@ -93,10 +118,14 @@ def precoder_of(layers: Tensor) -> Tensor:
 
 def _covariances(response: Tensor, subbands: Subbands) -> Tensor:
     """Σ h·hᴴ [..., S, M, M], up to a scale that keeps it within single precision."""
-    scale = peak(response, 3)[..., None, None, None]
     widths = subband_widths(subbands, response.shape[-1])
-    parts = (response / scale.where(scale > 0, 1)).split(widths, -1)
+    parts = _at_unit_peak(response).split(widths, -1)
     return torch.stack([(part @ part.mH).sum(-3) for part in parts], -3)
+
+
+def _at_unit_peak(response: Tensor) -> Tensor:
+    scale = peak(response, 3)[..., None, None, None]
+    return response / scale.where(scale > 0, 1)
 
 
 def _unit(values: Tensor, dims: int) -> Tensor:
