@@ -14,11 +14,15 @@ from torch import Tensor
 from torchcsi.channels.array import AntennaArray
 from torchcsi.channels.options import BLOCK
 from torchcsi.estimators.learned.estimator import LearnedEstimator
-from torchcsi.estimators.offgrid.angle_delay import AngleDelay
+from torchcsi.estimators.offgrid.filter import GridFilter
 from torchcsi.estimators.offgrid.state import AngleDelayState
 from torchcsi.sensing.operator import PilotOperator
 from torchcsi.sensing.pilots import Pilots, random_pilots
 from torchcsi.tensors import uniform
+
+# This starts the Kalman filter at about 200 pilots per slot, and not at 320. In between, it takes
+# a sixth of the joint fit's time or less, and costs up to 0.004 of SGCS. With fewer it costs more.
+_JOINT_SLOTS = 4.1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,13 +96,21 @@ class StreamingEstimator:
     def __init__(
         self, array: AntennaArray, ue_antennas: int, num_taps: int, learned: bool = True
     ) -> None:
-        kind = LearnedEstimator if learned else AngleDelay
-        self._estimator = kind(array=array, user_antennas=ue_antennas)
+        self._network = LearnedEstimator().rounds if learned else None
+        self._estimator = GridFilter(
+            network=self._network,
+            array=array,
+            noise_var=None,
+            user_antennas=ue_antennas,
+            joint_slots=_JOINT_SLOTS,
+        )
         self._num_taps = num_taps
         self._state: AngleDelayState | None = None
 
     def step(self, received: Tensor, pilots: Pilots) -> Tensor:
         """What B UEs `received` [B, R antennas, P] of these `pilots`, to channels [B, R, M, N]."""
+        if self._network is not None:
+            self._network.to(received.device)
         theta = PilotOperator(pilots, self._num_taps)
         estimate, self._state = self._estimator.step(received.flatten(0, 1), theta, self._state)
         return estimate.frequency_response(pilots.num_subcarriers).unflatten(0, received.shape[:2])

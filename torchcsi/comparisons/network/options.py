@@ -36,7 +36,7 @@ class NetworkOptions:
     user_channel: Literal["csi-rs", "compressive", "thinned"] = "csi-rs"
     """How a UE learns its channel: from CSI-RS; from --pilot-count compressive pilots; or from
     CSI-RS thinned to as many. The last two are slow."""
-    pilot_count: int = 104
+    pilot_count: int = 208
     """The compressive or thinned pilots every 5 ms; full CSI-RS has 1,664."""
     ues_per_cell: int = 10
     """UEs dropped in the area of each cell."""

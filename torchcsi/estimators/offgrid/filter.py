@@ -22,7 +22,7 @@ from torchcsi.estimators.offgrid.exact import Repeated, Stacked
 from torchcsi.estimators.offgrid.first_slot import FirstSlot
 from torchcsi.estimators.offgrid.grid import FINE, Grid
 from torchcsi.estimators.offgrid.halves import BandHalves
-from torchcsi.estimators.offgrid.history import History, fits_one_factor
+from torchcsi.estimators.offgrid.history import LIMITS, History, fits_one_factor
 from torchcsi.estimators.offgrid.iterative import Iterative
 from torchcsi.estimators.offgrid.joint_slot import JointSlot
 from torchcsi.estimators.offgrid.kalman import KalmanState
@@ -79,12 +79,18 @@ class _CheckedPowers(NamedTuple):
 
 @dataclass(frozen=True)
 class GridFilter(RecursiveEstimator[AngleDelayState]):
-    """`network` gives a first slot's starting powers; see `AngleDelay` for the rest."""
+    """See `AngleDelay` for the attributes that it has too.
+
+    Attributes:
+        network: gives a first slot's starting powers.
+        joint_slots: as in `HistoryLimits`. With more, the Kalman filter takes over at fewer pilots.
+    """
 
     network: Network | None
     array: AntennaArray | str | None
     noise_var: float | None
     user_antennas: int
+    joint_slots: float = LIMITS.joint_slots
 
     def chunk_rows(self, y: Tensor, theta: PilotOperator) -> int:
         require(
@@ -117,7 +123,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
 
         history = slot._replace(y=slot.y / past.scale.where(has_started, 1)[:, None, None])
         if state is not None:
-            history = state.history.followed_by(history, now.grid.num_angles)
+            history = state.history.followed_by(history, now.grid.num_angles, self.joint_slots)
 
         # The two parts below write their UEs into this copy. A UE that has heard nothing yet is in
         # neither, and keeps the zeros of its cold belief.
@@ -156,7 +162,7 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         if not users.any():
             return surprised, None
         pilots = NewestPilots.of(history, now.grid, now.num_taps, now.period)
-        uses_kalman = history.needs_kalman_filter(now.grid.num_angles)
+        uses_kalman = history.needs_kalman_filter(now.grid.num_angles, self.joint_slots)
         if uses_kalman:
             posterior: Posterior = innovation_posterior(now.grid, now.slot)
         else:

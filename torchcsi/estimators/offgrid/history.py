@@ -107,12 +107,14 @@ class History(NamedTuple):
         """The history of the given UEs."""
         return self._replace(y=self.y[rows], live=self.live[rows])
 
-    def needs_kalman_filter(self, angles: int) -> bool:
+    def needs_kalman_filter(self, angles: int, joint_slots: float = LIMITS.joint_slots) -> bool:
         """Whether its slots have too many pilots to be fitted jointly on a grid of `angles`."""
         largest_slot = int(torch.bincount(self.slot).max())
-        return not self.repeats and largest_slot * LIMITS.joint_slots > most_factored(angles)
+        return not self.repeats and largest_slot * joint_slots > most_factored(angles)
 
-    def followed_by(self, new: "History", angles: int) -> "History":
+    def followed_by(
+        self, new: "History", angles: int, joint_slots: float = LIMITS.joint_slots
+    ) -> "History":
         """With one more slot, less the pilots that are no longer needed on a grid of `angles`."""
         joined = History(
             y=torch.cat([self.y, new.y], 2),
@@ -129,7 +131,7 @@ class History(NamedTuple):
         newest_first = torch.bincount(joined.slot).flip(0).cumsum(0)
         num_slots = int((newest_first < room).sum()) + 1
         joined = joined.last_slots(min(max(2, num_slots), LIMITS.slots))
-        if joined.repeats or joined.needs_kalman_filter(angles):
+        if joined.repeats or joined.needs_kalman_filter(angles, joint_slots):
             return joined
         return joined.newest_pilots(room)
 
