@@ -33,6 +33,7 @@ from torchcsi.feedback.directions import subband_directions
 from torchcsi.feedback.echo.differential import differential
 from torchcsi.feedback.echo.link import Link
 from torchcsi.feedback.echo.schemes import Acquisition, conventional, joint
+from torchcsi.feedback.loop.combiner import AntennaCombiner
 from torchcsi.feedback.loop.receiver import loop_report
 from torchcsi.feedback.loop.station import LoopStation
 from torchcsi.feedback.quantisers import ScalarQuantiser, VectorQuantiser
@@ -56,6 +57,7 @@ __all__ = [
     "Acquisition",
     "AngleDelay",
     "AntennaArray",
+    "AntennaCombiner",
     "Auto",
     "Autoencoder",
     "BandwidthPart",

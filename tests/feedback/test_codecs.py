@@ -26,6 +26,17 @@ def test_directions_are_the_dominant_eigenvectors():
     close(tc.sgcs(found, torch.from_numpy(expected)), np.ones(2), 1e-3)
 
 
+def test_a_large_panels_directions_are_too_and_have_a_real_peak():
+    response = plane_waves(2, 1, 64, 96, delays=(0.3, 1.1, 2.6, 3.2, 4.4, 5.1))[:, 0]
+    response[1, :, :16] = 0
+    parts = response.view(2, 64, 6, 16).transpose(1, 2).numpy()
+    expected = np.linalg.eigh(parts @ parts.conj().swapaxes(2, 3))[1][..., -1]
+    found = tc.subband_directions(response * 1e-12, 6)
+    close(tc.sgcs(found, torch.from_numpy(expected)), [1, 5 / 6], 1e-3)
+    close(found[0].real.amax(1), found[0].abs().amax(1), 1e-3)
+    close(found.norm(dim=2), [[1] * 6, [0] + [1] * 5])
+
+
 def test_etype2_has_the_standards_bit_counts():
     found = [tc.Encoder(f"etype2-{n}", "2x8x2", 13).bits for n in range(1, 9)]
     assert found == [62, 91, 111, 168, 225, 279, 243, 328]

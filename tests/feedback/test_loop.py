@@ -37,14 +37,14 @@ def new_station(users=4):
     return tc.LoopStation("1x8x1", SIZE, users)
 
 
-def report_of(station, channel, generator, removes_timing=True):
+def report_of(station, channel, generator, removes_timing=True, combiner=None):
     """At 20 dB SNR, for a `channel` [users, antennas, 8, 96]. Each UE has its own gain."""
     pilots = station.pilots(generator=generator)
     assert pilots.symbols.abs().square().sum(1).mean() <= PORTS
     y = tc.add_noise(tc.PilotOperator(pilots, 1).sample(channel), 0.08, generator=generator)
     y = y * 1e-9 * torch.randn(len(y), 1, 1, generator=generator, dtype=y.dtype, device=y.device)
     timing = {"subcarriers": pilots.subcarriers, "num_subcarriers": SIZE} if removes_timing else {}
-    return tc.loop_report(y, combine_antennas=True, **timing)
+    return tc.loop_report((combiner or tc.AntennaCombiner())(y), **timing)
 
 
 def score(response, channel):
@@ -58,12 +58,13 @@ def score(response, channel):
 def track(station, downlink, uplink=None, generator=None, lost=None, removes_timing=True):
     """The score [users, slots]."""
     generator = generator or rng()
+    combiner = tc.AntennaCombiner()
     scores = []
     for slot, channel in enumerate(downlink.unbind(1)):
         if uplink is not None:
             sounding = tc.add_noise(uplink[:, slot, 0, :, ::2], 1.0, generator=generator)
             station.sound(sounding, TONES, RATIO)
-        report = report_of(station, channel, generator, removes_timing)
+        report = report_of(station, channel, generator, removes_timing, combiner)
         response = station.step(report, None if lost is None else lost[slot]).response
         scores.append(score(response.cpu(), channel.cpu()))
     return torch.stack(scores, 1)
@@ -187,6 +188,18 @@ def test_a_saved_state_goes_on_alike_even_without_further_soundings(tmp_path):
         tc.LoopStation("2x4x1", SIZE).state = first.state
     with pytest.raises(tc.InputError, match="call pilots"):
         first.step(torch.zeros(4, 62))
+
+
+def test_a_state_of_format_2_opens_as_unpolarised(tmp_path):
+    station = tc.LoopStation("1x4x2", SIZE)
+    track(station, links(slots=2)[0])
+    tc.save_tracker_state(station.state, tmp_path / "new.npz")
+    arrays = dict(np.load(tmp_path / "new.npz")) | {"format_version": 2}
+    del arrays["loop.belief.polarisation"]
+    np.savez(tmp_path / "old.npz", **arrays)
+    station.state = tc.load_tracker_state(tmp_path / "old.npz")
+    close(station.state.belief.polarisation, np.tile(np.eye(2), (4, 1, 1)))
+    close(station.state.smoothed, arrays["loop.smoothed"])
 
 
 def test_a_state_of_format_1_passes_its_next_refits():

@@ -14,7 +14,7 @@ from torchcsi.feedback.loop.dynamics import yule_walker
 from torchcsi.feedback.loop.eigenbeams import Eigenbeams
 from torchcsi.feedback.loop.kalman import ChannelBelief
 from torchcsi.feedback.loop.modes import Modes, PathDopplers, doppler_modes, pulse_pair
-from torchcsi.feedback.loop.receiver import estimate_timing, mvdr_combiner
+from torchcsi.feedback.loop.receiver import estimate_timing
 from torchcsi.feedback.loop.report import ReportFormat
 from torchcsi.feedback.loop.space import BeamDelaySpace, Eigenbasis
 
@@ -49,17 +49,60 @@ def aimed_pilots():
 def test_the_ue_finds_its_timing_error(delay):
     y, subcarriers = aimed_pilots()
     late = y * torch.exp(-2j * torch.pi * delay * subcarriers / 624)
-    found = estimate_timing(late[None], subcarriers, 624, ReportFormat(62))
+    found = estimate_timing(late, subcarriers, 624, ReportFormat(62))
     assert found == pytest.approx(delay, abs=0.03)
 
 
 def test_the_combiner_matches_the_ues_antennas():
     y, _ = aimed_pilots()
     antennas = torch.tensor([1, 1j, -2, 2j]).to(y)  # without a conjugate, these cancel
-    weights = mvdr_combiner(antennas[:, None] * y, ReportFormat(62)).weights
-    assert torch.vdot(weights, antennas).abs() == pytest.approx(antennas.norm().item())
-    combined = tc.loop_report(antennas[:, None] * y + 1e-6 * normal(4, 121), combine_antennas=True)
-    assert torch.equal(combined, tc.loop_report(y))
+    combined = tc.AntennaCombiner()(antennas[:, None] * y)
+    close(combined.abs(), antennas.norm() * y.abs())
+    assert torch.equal(tc.loop_report(combined), tc.loop_report(y))
+
+
+def test_the_combiner_averages_the_slots_whatever_their_gains():
+    slots = normal(5, 2, 3, 20)
+    combiner = tc.AntennaCombiner()
+    for y, gain in zip(slots, (1, 1e-20, 1e20j, 3, 1), strict=True):
+        combined = combiner(gain * y)
+    for ue in range(2):
+        covariance = 0
+        weights = None
+        for y in slots[:, ue].numpy():
+            covariance = 0.85 * covariance + y @ y.conj().T / np.linalg.norm(y) ** 2
+            weights = (
+                np.linalg.eigh(covariance)[1][:, -1] if weights is None else covariance @ weights
+            )
+        close(combined[ue].abs(), abs(weights.conj() @ y) / np.linalg.norm(weights), 1e-4)
+
+
+def test_the_combiner_moves_smoothly_to_an_antenna_that_takes_the_lead():
+    combiner = tc.AntennaCombiner()
+    shares = []
+    for slot in range(40):
+        combiner(normal(2, 121, seed=slot) * torch.tensor([[1], [0.7 if slot < 5 else 1.4]]))
+        shares.append(combiner.weights[1].abs().square().item())
+    assert shares[4] < 0.1 and shares[-1] > 0.9
+    assert np.diff(shares).max() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        (normal(121), "antennas, pilots"),
+        (normal(2, 4, 121).real, "complex"),
+        (normal(2, 3, 121), r"\[2, 4\]"),
+        (normal(2, 4, 121) * torch.nan, "NaN"),
+    ],
+)
+def test_the_combiner_refuses_bad_input_and_keeps_its_memory(y, message):
+    combiner = tc.AntennaCombiner()
+    combiner(normal(2, 4, 121))
+    before = combiner.covariance.clone()
+    with pytest.raises(tc.InputError, match=message):
+        combiner(y)
+    assert torch.equal(combiner.covariance, before)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +112,6 @@ def test_the_combiner_matches_the_ues_antennas():
         ({"subcarriers": torch.arange(120), "num_subcarriers": 624}, "121 whole numbers"),
         ({"subcarriers": torch.arange(121), "num_subcarriers": 120}, "from 0 to 119"),
         ({"subcarriers": torch.ones(121), "num_subcarriers": 624}, "whole numbers"),
-        ({"combine_antennas": True}, "antennas"),
     ],
 )
 def test_a_report_refuses_bad_input(options, message):
@@ -79,7 +121,7 @@ def test_a_report_refuses_bad_input(options, message):
 
 def test_a_ue_that_hears_nothing_still_reports():
     timing = {"subcarriers": torch.arange(121), "num_subcarriers": 624}
-    report = tc.loop_report(0 * normal(2, 121), combine_antennas=True, **timing)
+    report = tc.loop_report(tc.AntennaCombiner()(0 * normal(2, 121)), **timing)
     assert report.shape == (62,) and report.max() <= 1
 
 
@@ -142,7 +184,9 @@ def test_the_filter_predicts_turning_waves_and_knows_its_error():
     dopplers = PathDopplers(torch.arange(3), shifts, torch.zeros(3))
     modes = doppler_modes(Eigenbasis(values.square(), basis), waves, dopplers)
     modes = Modes(*(field[None] for field in modes))
-    belief = ChannelBelief.prior(modes, torch.zeros(1, 1, 12), torch.tensor([0.5]), 1)
+    belief = ChannelBelief.prior(
+        modes, torch.zeros(1, 1, 12), torch.tensor([0.5]), torch.ones(1, 1, 1) + 0j
+    )
     for slot in range(3):
         rows = normal(2, 12, seed=slot + 1).cfloat()
         measured = rows @ (torch.exp(1j * shifts * slot) @ waves)
@@ -151,6 +195,25 @@ def test_the_filter_predicts_turning_waves_and_knows_its_error():
     assert tc.nmse_db(belief.mean, (torch.exp(3j * shifts) @ waves)[None, None]) < -12
     dense = belief.basis[0].T @ belief.covariance[0, :3, :3] @ belief.basis[0].conj()
     assert belief.error.item() == pytest.approx(dense.trace().real.item(), rel=1e-3)
+
+
+def test_the_filter_keeps_the_covariance_between_polarisations_and_learns_it():
+    strengths = torch.tensor([[0.3, 0.15, 0.05]])
+    modes = Modes(torch.eye(3, 12)[None] + 0j, strengths, torch.zeros(1, 3, 3) + 0j)
+    polarisation = torch.tensor([[1.2, 0.7j], [-0.7j, 0.8]])
+    belief = ChannelBelief.prior(
+        modes, torch.zeros(1, 1, 12), torch.tensor([0.5]), polarisation[None]
+    )
+    stationary = np.kron(polarisation.numpy(), np.diag(strengths[0].numpy()))
+    for _ in range(20):
+        close(belief.covariance[0, :6, :6], stationary, 1e-3)
+        belief = belief.predicted()
+
+    # The second slant hears what the first does, a quarter turn later, and that is known exactly.
+    gains = torch.tensor([[1, 2, -1, 1j, 2j, -1j] * 2])
+    known = belief._replace(gains=gains, covariance=0 * belief.covariance)
+    expected = np.array([[1, -1j / 1.1], [1j / 1.1, 1]])
+    close(known.with_learned_polarisation().polarisation[0], expected)
 
 
 def test_the_eigenbasis_is_that_of_the_dense_covariance():

@@ -39,6 +39,10 @@ SCHEMES = {
         "Predictive codec, beamformed",
         "torchcsi.link.schemes.beamformed_ports:BeamformedPredictiveScheme",
     ),
+    "beamformed-pursuit": SchemeSpec(
+        "Pursuit codec, beamformed",
+        "torchcsi.link.schemes.beamformed_ports:BeamformedPursuitScheme",
+    ),
 }
 
 

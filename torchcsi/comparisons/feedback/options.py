@@ -17,7 +17,8 @@ class FeedbackOptions(Conditions, ReportOptions):
 
     codecs: tuple[str, ...] = ("type1", "etype2", "predictive")
     """Also doppler, port-selection, joint-echo, differential-echo, loop, loop-without-uplink,
-    beamformed-ports, beamformed-predictive, and your own codec or scheme as file.py:Class."""
+    beamformed-ports, beamformed-predictive, beamformed-pursuit, and your own codec or scheme as
+    file.py:Class."""
     bits: tuple[int, ...] = Usual((62, 111, 168, 279))
     """Budgets for a report's PMI, compared at the first speed. The defaults are per layer; budgets
     that you type are for all layers together."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.array import AntennaArray, as_array
 from torchcsi.checks import require
 from torchcsi.feedback.codec import Codec
@@ -18,6 +19,7 @@ def count_values(bits: int) -> int:
     return bits // BITS_PER_VALUE
 
 
+@checks_arguments
 class Autoencoder(Codec, nn.Module):
     """The UE's network makes latent values, each is sent in two bits, and the gNB's decodes them.
 

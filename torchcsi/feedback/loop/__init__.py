@@ -15,7 +15,8 @@ The words of this package:
     comb             the subcarriers on which the UEs sound
 
 The two ends:
-    receiver.py      `loop_report`, the UE's whole side: its timing and its antennas' combiner
+    receiver.py      `loop_report`, the UE's side: its timing and its report
+    combiner.py      `AntennaCombiner`, which comes before it in a UE with several antennas
     station.py       `LoopStation`, the gNB's public interface, which checks the input
     report.py        the format of the pilots and of the report
 

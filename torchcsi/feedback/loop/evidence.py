@@ -48,7 +48,7 @@ class UplinkVerdict(NamedTuple):
 
     Attributes:
         offset: how much later the downlink's waves are, in steps of the grid of waves.
-        doubt: the log Bayes factor against the uplink at that offset, in nats.
+        doubt: the log Bayes factor against the uplink, in nats.
     """
 
     offset: int
@@ -80,8 +80,11 @@ def judge_uplink(
     evidence = _log_evidence(covariances, past.values.flatten())
     # Reports that say little, as a fast UE's do, should leave the offset where it was.
     moved = (steps - last_offset).abs() / FINE
-    best = (evidence[:-1] - TUNING.offset_penalty * moved).argmax()
-    return UplinkVerdict(int(steps[best]), float(evidence[-1] - evidence[best]))
+    log_prior = (-TUNING.offset_penalty * moved).log_softmax(0)
+    by_offset = evidence[:-1] + log_prior
+    # The sum over the offsets makes the uplink pay for its free choice among them.
+    doubt = evidence[-1] - by_offset.logsumexp(0)
+    return UplinkVerdict(int(steps[by_offset.argmax()]), float(doubt))
 
 
 def _uplink_covariances(

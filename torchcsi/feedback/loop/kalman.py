@@ -5,7 +5,8 @@ On each polarisation, the channel's coefficients are the sum of two parts:
     x = Σ_k g_k·u_k + r
 
 The basis vectors u_k span the leading eigenvectors of the prior's covariance. Their gains g have
-a full error covariance and follow a second-order autoregression. The residual r has an
+a full error covariance and follow a second-order autoregression. The gains of one vector are
+correlated between the polarisations, and the filter learns how much. The residual r has an
 independent error in every beam and tap. It takes what the basis cannot, and it learns its own
 variances, so that a wrong or missing prior is not final. The code calls it `rest`.
 
@@ -21,7 +22,7 @@ from torch import Tensor
 from torchcsi.feedback.loop.dynamics import residual_memory, yule_walker
 from torchcsi.feedback.loop.modes import Modes
 from torchcsi.feedback.loop.tuning import TUNING
-from torchcsi.tensors import abs2, complex_normal
+from torchcsi.tensors import abs2, complex_normal, energy
 
 
 class Forecast(NamedTuple):
@@ -54,6 +55,7 @@ class ChannelBelief(NamedTuple):
         rest_error: [B, Q, C], the variance of its error.
         rest_power: [B, 1, C], its prior variance.
         doppler: [B], the Doppler spread in radians per slot.
+        polarisation: [B, Q, Q], the covariance of a gain over the polarisations, with trace Q.
     """
 
     basis: Tensor
@@ -66,19 +68,20 @@ class ChannelBelief(NamedTuple):
     rest_error: Tensor
     rest_power: Tensor
     doppler: Tensor
+    polarisation: Tensor
 
     @classmethod
     def prior(
-        cls, modes: Modes, rest_power: Tensor, doppler: Tensor, polarisations: int
+        cls, modes: Modes, rest_power: Tensor, doppler: Tensor, polarisation: Tensor
     ) -> "ChannelBelief":
         """The belief before any report: a zero mean, and the stationary covariance."""
         rho1 = yule_walker(modes.measured, doppler).rho1.to(modes.basis.dtype)
-        same_slot = torch.diag_embed(modes.strengths.repeat(1, polarisations))
-        next_slot = torch.diag_embed((modes.strengths * rho1).repeat(1, polarisations))
+        same_slot = _over_polarisations(polarisation, modes.strengths)
+        next_slot = _over_polarisations(polarisation, modes.strengths * rho1)
         upper = torch.cat([same_slot, next_slot], 2)
         lower = torch.cat([next_slot.mH, same_slot], 2)
         covariance = torch.cat([upper, lower], 1)
-        rest_error = rest_power.repeat(1, polarisations, 1)
+        rest_error = rest_power.repeat(1, polarisation.shape[1], 1)
         return cls(
             basis=modes.basis,
             overlap=modes.basis @ modes.basis.mH,
@@ -90,6 +93,7 @@ class ChannelBelief(NamedTuple):
             rest_error=rest_error,
             rest_power=rest_power,
             doppler=doppler,
+            polarisation=polarisation,
         )
 
     @property
@@ -142,7 +146,7 @@ class ChannelBelief(NamedTuple):
         model = yule_walker(self.measured, self.doppler)
         a1 = model.a1.to(self.gains.dtype).repeat(1, self.polarisations)[..., None]
         a2 = model.a2.to(self.gains.dtype).repeat(1, self.polarisations)[..., None]
-        innovation = (model.innovation.float() * self.strengths).repeat(1, self.polarisations)
+        innovation = model.innovation.float() * self.strengths
         half = self.num_gains
 
         def advanced(matrix: Tensor) -> Tensor:
@@ -160,7 +164,7 @@ class ChannelBelief(NamedTuple):
         covariance[:, :half, half:] = upper[..., :half]
         covariance[:, half:, :half] = upper[..., :half].mH
         covariance[:, half:, half:] = self.covariance[:, :half, :half]
-        covariance.diagonal(dim1=1, dim2=2)[:, :half] += innovation
+        covariance[:, :half, :half] += _over_polarisations(self.polarisation, innovation)
 
         memory = residual_memory(self.doppler)[:, None, None]
         rest_error = memory.square() * self.rest_error + (1 - memory.square()) * self.rest_power
@@ -205,6 +209,19 @@ class ChannelBelief(NamedTuple):
             rest_error=rest_error.maximum(1e-3 * self.rest_error),
         )
 
+    def with_learned_polarisation(self) -> "ChannelBelief":
+        """With the covariance over the polarisations that the estimate shows.
+
+        A path keeps most of its polarisation, so a UE hears both of the gNB's slants almost alike.
+        What the estimate does not know counts as unpolarised.
+        """
+        mean = self.mean
+        covariance = mean @ mean.mH
+        unknown = self.error + TUNING.unpolarised_share * energy(mean, 2)
+        diagonal = covariance.diagonal(dim1=1, dim2=2)
+        diagonal += unknown[:, None] / self.polarisations
+        return self._replace(polarisation=covariance / diagonal.real.mean(1)[:, None, None])
+
     def with_learned_rest(self, shape: tuple[int, int], heard: Tensor) -> "ChannelBelief":
         """After a step of MacKay's rule on the residual's variances γ, for the UEs `heard` [B].
 
@@ -230,6 +247,17 @@ class ChannelBelief(NamedTuple):
         power = self.rest_power * step.exp().view_as(self.rest_power)
         power = power.clamp(TUNING.least_residual_power / power.shape[2], 1)
         return self._replace(rest_power=power, rest_error=self.rest_error * power / self.rest_power)
+
+
+def unpolarised(users: int, polarisations: int, device: torch.device) -> Tensor:
+    """The `polarisation` [B, Q, Q] of UEs that hear the polarisations independently."""
+    return torch.eye(polarisations, dtype=torch.complex64, device=device).repeat(users, 1, 1)
+
+
+def _over_polarisations(polarisation: Tensor, powers: Tensor) -> Tensor:
+    """The Kronecker product [B, Q·K, Q·K] of `polarisation` [B, Q, Q] and diag(`powers` [B, K])."""
+    blocks = torch.diag_embed(polarisation[..., None] * powers[:, None, None])
+    return blocks.transpose(2, 3).flatten(3, 4).flatten(1, 2)
 
 
 def _with_neighbours(power: Tensor, weights: tuple[float, ...]) -> Tensor:

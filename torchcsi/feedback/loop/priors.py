@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcsi.feedback.loop.kalman import ChannelBelief
+from torchcsi.feedback.loop.kalman import ChannelBelief, unpolarised
 from torchcsi.feedback.loop.modes import Modes, PathDopplers, doppler_modes, plain_modes
 from torchcsi.feedback.loop.space import BeamDelaySpace
 from torchcsi.feedback.loop.tuning import TUNING
@@ -35,7 +35,6 @@ def usual_delay_profile(space: BeamDelaySpace) -> Tensor:
 
 def uninformed(users: int, space: BeamDelaySpace) -> ChannelBelief:
     """All power is in the residual: equal in every beam, with the usual delay profile."""
-    polarisations = space.array.polarisations
     profile = usual_delay_profile(space)
     rest_power = profile.repeat(users, 1, space.shape[0]) / space.array.num_ports
 
@@ -47,12 +46,13 @@ def uninformed(users: int, space: BeamDelaySpace) -> ChannelBelief:
     basis = basis.to(torch.complex64).repeat(users, 1, 1)
     modes = Modes(basis, profile.new_full((users, count), 1e-9), basis.new_zeros(users, 3, count))
     doppler = profile.new_full((users,), TUNING.first_doppler)
-    return ChannelBelief.prior(modes, rest_power, doppler, polarisations)
+    polarisation = unpolarised(users, space.array.polarisations, space.device)
+    return ChannelBelief.prior(modes, rest_power, doppler, polarisation)
 
 
 def from_waves(
     powers: Tensor,
-    doppler: Tensor,
+    last: ChannelBelief,
     space: BeamDelaySpace,
     path_dopplers: PathDopplers | None = None,
     lasting: LastingPart | None = None,
@@ -62,7 +62,7 @@ def from_waves(
 
     Args:
         powers: [A, D], of the waves, with a total of one.
-        doppler: [1], the Doppler spread in radians per slot.
+        last: the UE's belief so far, whose Doppler spread and polarisation are kept.
         path_dopplers: of the strongest waves, if they are known.
         lasting: a part of the channel that takes its share of the power from the waves.
         spare: [C], more power for the residual. By default it is a little in every beam.
@@ -92,4 +92,4 @@ def from_waves(
         waves = space.wave_coefficients(path_dopplers.places) * amplitudes[:, None]
         modes = doppler_modes(eigenbasis, waves, path_dopplers)
     modes = Modes(modes.basis[None], modes.strengths[None], modes.measured[None])
-    return ChannelBelief.prior(modes, rest_power[None, None], doppler, polarisations)
+    return ChannelBelief.prior(modes, rest_power[None, None], last.doppler, last.polarisation)

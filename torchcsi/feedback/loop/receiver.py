@@ -1,16 +1,9 @@
-"""The UE's side of the closed loop: its timing, its antennas, and then its report.
+"""The UE's side of the closed loop: it finds its timing, and then makes its report.
 
 The gNB aims the pilots so that the values cancel and the reference adds up. That holds only at
-the timing, and for the combination of the UE's antennas, that the gNB has learned. So the UE finds
-both by one rule: it makes the reference as strong as it can against the values.
-
-With the reference r [R] and the values' covariance S [R, R] over the antennas at a delay τ:
-
-    combiner = S⁻¹·r         the MVDR beamformer
-    ratio(τ) = rᴴ·S⁻¹·r      the reference's power over the values', after that combiner
+the timing that the gNB has learned. So the UE takes the delay at which the reference is strongest
+against the values.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,13 +20,6 @@ _COARSE_STEP = 1 / 8  # samples between the delays of the first search
 _FINE_STEPS = 8  # of the second search, in one such step
 
 
-class Combiner(NamedTuple):
-    """The MVDR `weights` [..., R] of the antennas, and the `ratio` [...] that they reach."""
-
-    weights: Tensor
-    ratio: Tensor
-
-
 @checks_arguments
 @without_gradient("A report of bits", "A digital Link has one")
 def loop_report(
@@ -42,7 +28,6 @@ def loop_report(
     *,
     subcarriers: Tensor | None = None,
     num_subcarriers: int | None = None,
-    combine_antennas: bool = False,
 ) -> Tensor:
     """A UE's report in the closed loop, as zeros and ones [..., bits].
 
@@ -50,71 +35,40 @@ def loop_report(
     the phase of a reference, and sends their signs and level. No gain or phase of y changes it.
 
     Args:
-        y: [..., P], the received pilots, or [..., R antennas, P] with `combine_antennas`.
+        y: [..., P], the received pilots. `AntennaCombiner` gives them for several antennas.
         bits: the payload.
         subcarriers: [P], those of the pilots. With them the UE removes its own timing error, of up
             to three samples. Without them its timing must hold to a twentieth of a sample.
         num_subcarriers: N, which `subcarriers` needs. A sample lasts 1 / (N · spacing).
-        combine_antennas: send one report on a combination of the UE's antennas. To the station,
-            the UE then has one antenna.
     """
     report_format = ReportFormat(bits)
     pilots = report_format.num_pilots
-    axes = "antennas, " if combine_antennas else ""
     require(
-        isinstance(y, Tensor)
-        and y.is_complex()
-        and y.shape[-1:] == (pilots,)
-        and (not combine_antennas or (y.ndim >= 2 and y.shape[-2] > 0)),
-        f"for {bits} bits, y must be a complex tensor [..., {axes}{pilots} pilots]",
+        isinstance(y, Tensor) and y.is_complex() and y.shape[-1:] == (pilots,),
+        f"for {bits} bits, y must be a complex tensor [..., {pilots} pilots]",
     )
     require(
         (subcarriers is None) == (num_subcarriers is None),
         "pass both subcarriers and num_subcarriers, or neither",
     )
-    if not combine_antennas:
-        y = y[..., None, :]
-    scale = peak(y, 2)[..., None, None]
+    scale = peak(y)[..., None]
     require(scale.isfinite().all(), "y holds NaN or infinity")
     y = y / scale.where(scale > 0, 1)
 
     if subcarriers is not None and num_subcarriers is not None:
         subcarriers = _checked_subcarriers(subcarriers, num_subcarriers, y)
         delay = estimate_timing(y, subcarriers, num_subcarriers, report_format)
-        y = y * delay_ramp(-delay, subcarriers, num_subcarriers, y.dtype)[..., None, :]
-    if y.shape[-2] > 1:
-        weights = mvdr_combiner(y, report_format).weights
-        y = weights[..., None, :].conj() @ y
-    return report_format.write(y[..., 0, :])
-
-
-def mvdr_combiner(y: Tensor, report_format: ReportFormat) -> Combiner:
-    """For the received pilots `y` [..., R, P]. The weights have unit norm.
-
-    The covariance is loaded on its diagonal. That draws the weights towards maximum-ratio
-    combining, so that the loop settles on a strong combination and not just a predictable one.
-    """
-    parts = report_format.split(y)
-    values = parts.values.sum(-1)
-    reference = parts.reference.sum(-1)
-    if y.shape[-2] == 1:
-        ratio = abs2(reference[..., 0]) / (abs2(values).mean((-2, -1)) + 1e-20)
-        return Combiner(torch.ones_like(reference), ratio)
-    covariance = values @ values.mH / values.shape[-1]
-    diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-    diagonal += TUNING.combiner_loading * diagonal.real.mean(-1, keepdim=True) + 1e-12
-    weights = torch.linalg.solve(covariance, reference[..., None])[..., 0]
-    ratio = torch.linalg.vecdot(reference, weights).real
-    norm = torch.linalg.vector_norm(weights, dim=-1, keepdim=True)
-    return Combiner(weights / norm.clamp(min=1e-20), ratio)
+        y = y * delay_ramp(-delay, subcarriers, num_subcarriers, y.dtype)
+    return report_format.write(y)
 
 
 def estimate_timing(
     y: Tensor, subcarriers: Tensor, num_subcarriers: int, report_format: ReportFormat
 ) -> Tensor:
-    """The delay [...] in samples of `y` [..., R, P], against the timing that the gNB has learned.
+    """The delay [...] in samples of `y` [..., P], against the timing that the gNB has learned.
 
-    It maximises this score, on a coarse grid and then on a fine one:
+    With ratio(τ) the reference's power over the values' once a delay τ is removed, it maximises
+    this score, on a coarse grid and then on a fine one:
 
         log(1 + ratio(τ) / chance) - penalty·τ²
 
@@ -124,7 +78,9 @@ def estimate_timing(
 
     def best_of(delays: Tensor) -> Tensor:
         ramps = delay_ramp(-delays, subcarriers, num_subcarriers, y.dtype)
-        ratio = mvdr_combiner(y[..., None, :, :] * ramps[..., None, :], report_format).ratio
+        parts = report_format.split(y[..., None, :] * ramps)
+        value_power = abs2(parts.values.sum(-1)).mean(-1)
+        ratio = abs2(parts.reference.sum(-1)) / (value_power + 1e-20)
         score = (ratio / TUNING.chance_ratio).log1p() - TUNING.timing_penalty * delays.square()
         return delays.expand_as(score).gather(-1, score.argmax(-1, keepdim=True))
 

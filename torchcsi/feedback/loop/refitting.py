@@ -44,6 +44,9 @@ def is_due(state: LoopState) -> Tensor:
         return is_early | ((count % period == 0) & (count > early[-1]))
 
     with_uplink = on_schedule(TUNING.refits_with_uplink, TUNING.refit_period_with_uplink)
+    # A UE that is slow to lock may have been given a wrong offset, so that is searched again.
+    is_young = state.reports.received < TUNING.young_reports
+    with_uplink |= is_young & (state.belief.error > TUNING.unlocked_error)
     without = on_schedule(TUNING.refits_without_uplink, TUNING.refit_period_without_uplink)
     return with_uplink.where(state.trusts_uplink, without)
 
@@ -77,7 +80,7 @@ class Refitter:
         if not has_estimates and uplink is None:
             return priors.uninformed(1, self.space)
         if not has_estimates and uplink is not None:
-            return priors.from_waves(uplink.powers, belief.doppler, self.space, uplink.dopplers)
+            return priors.from_waves(uplink.powers, belief, self.space, uplink.dopplers)
 
         own_powers = self._own_waves(user)
         error = belief.error[0].clamp(max=1)
@@ -87,11 +90,9 @@ class Refitter:
         shape = belief.rest_power[0, 0] / (belief.polarisations * belief.rest_power.sum())
         spare = error / 2 * shape
         if uplink is None:
-            return priors.from_waves(own_powers, belief.doppler, self.space, None, lasting, spare)
+            return priors.from_waves(own_powers, belief, self.space, None, lasting, spare)
         powers = torch.lerp(uplink.powers, own_powers, TUNING.own_share)
-        return priors.from_waves(
-            powers, belief.doppler, self.space, uplink.dopplers, lasting, spare
-        )
+        return priors.from_waves(powers, belief, self.space, uplink.dopplers, lasting, spare)
 
     def _uplink_waves(self, user: Tensor) -> UplinkWaves | None:
         """With unit total power, or None without soundings that the reports bear out."""

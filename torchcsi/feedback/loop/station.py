@@ -41,7 +41,7 @@ class LoopStation:
         num_users: the UEs that share every pilot.
         bits: the payload of a report.
         user_antennas: R antennas that each send a report. The users' axis becomes [users, R].
-            Leave it at 1 for UEs that combine their antennas in `loop_report`, which is better.
+            Leave it at 1 for UEs that use an `AntennaCombiner`, which is better.
         num_groups: G groups with their own pilots. All tensors then have a first axis for them.
 
     Attributes:

@@ -107,6 +107,7 @@ class LoopTracker:
         surprise = reports.append(self.format.read(bits), heard, state.belief, forecast)
         belief = state.belief.updated(forecast, reports.values[:, -1], reports.variances[:, -1])
         belief = belief.with_learned_rest(self.space.shape, heard)
+        belief = belief.with_learned_polarisation()
         estimate = SlotEstimate(belief.mean, belief.error)
 
         has_surprise = heard & reports.is_settled

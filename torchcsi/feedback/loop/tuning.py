@@ -19,8 +19,8 @@ class LoopTuning:
     """In nats per sample squared. It draws that search towards the UE's own timing."""
     chance_ratio: float = 50.0
     """The reference's power over a value's, below which that search does not trust a peak."""
-    combiner_loading: float = 3.0
-    """Times the values' mean power, on the diagonal of the MVDR combiner's covariance."""
+    combiner_forgetting: float = 0.85
+    """The weight of a slot against the next, in the covariance of the UE's antennas."""
 
     # The pilots.
     value_loading: float = 0.3
@@ -37,6 +37,8 @@ class LoopTuning:
     """The exponent of each step of MacKay's rule on the residual's variances."""
     least_residual_power: float = 2e-3
     """Per polarisation. From this floor the residual's variances can grow again."""
+    unpolarised_share: float = 0.1
+    """Of the estimate's energy, added evenly to the polarisations, since the paths differ in it."""
     level_limit: float = 10.0
     """A report's level is clipped to within this factor of the expected one."""
 
@@ -49,8 +51,12 @@ class LoopTuning:
     """Of the waves' power, taken from the gNB's own estimates even if the uplink is trusted."""
     lasting_slots: float = 16.0
     """An estimate joins the prior as far as the channel stays like it for so many slots."""
-    refits_with_uplink: tuple[int, ...] = (2, 5, 12)
+    refits_with_uplink: tuple[int, ...] = (1, 3, 6, 12)
     """The numbers of reports after which the prior is first refitted."""
+    young_reports: int = 9
+    """A UE with fewer reports is also refitted in every slot in which it has not locked."""
+    unlocked_error: float = 0.3
+    """The prediction's expected error, over the channel's energy, above which it has not."""
     refit_period_with_uplink: int = 32
     """In reports, of the later refits."""
     refits_without_uplink: tuple[int, ...] = (4, 7, 10, 14, 19, 25)
@@ -85,11 +91,11 @@ class LoopTuning:
     """Of the downlink's power, which even a good uplink does not show."""
     evidence_loading: float = 1e-3
     """Of each measurement's prior variance, added to its noise."""
-    doubt_limit: float = 2.0
+    doubt_limit: float = 4.0
     """In nats. With a greater log Bayes factor against it, the uplink is not used."""
-    refuted_handicap: float = 30.0
+    refuted_handicap: float = 20.0
     """In nats, added to that factor for an uplink that has been refuted before."""
-    offset_penalty: float = 2.0
+    offset_penalty: float = 0.15
     """In nats per sample, for moving away from the last offset."""
 
     # The gNB's own estimates.

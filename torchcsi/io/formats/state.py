@@ -13,11 +13,13 @@ from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.kalman import GainCovariance, KalmanState
 from torchcsi.estimators.offgrid.state import AngleDelayBelief, AngleDelayState
 from torchcsi.estimators.tracking.state import Learned, TrackerState
+from torchcsi.feedback.loop.kalman import ChannelBelief, unpolarised
 from torchcsi.feedback.loop.state import LoopState
 from torchcsi.io.containers.arrays import ArrayFile
 
 FORMAT_VERSION = 1
-LOOP_FORMAT_VERSION = 2  # format 1 lacks the fields of `LoopState` from `smoothed` on
+# Format 2 lacks `belief.polarisation`. Format 1 also lacks the fields from `smoothed` on.
+LOOP_FORMAT_VERSION = 3
 
 
 def save_tracker_state(state: TrackerState | AngleDelayState | LoopState, path: str | Path) -> None:
@@ -65,13 +67,18 @@ def load_tracker_state(path: str | Path, device: torch.device | str = "cpu") -> 
 
 def _loop_state(file: ArrayFile) -> LoopState:
     file.require_version("state of the closed loop", LOOP_FORMAT_VERSION)
-    if "format_version" in file and file.integer("format_version") == LOOP_FORMAT_VERSION:
+    version = file.integer("format_version") if "format_version" in file else 1
+    if version == LOOP_FORMAT_VERSION:
         return _from_paths(LoopState, "loop", file)
 
     def read(name: str) -> Any:
         return _from_paths(LoopState.__annotations__[name], f"loop.{name}", file)
 
-    belief = read("belief")
+    belief = _unpolarised_belief(file)
+    if version == 2:
+        others = {name: read(name) for name in LoopState._fields if name != "belief"}
+        return LoopState(belief=belief, **others)
+
     soundings = read("soundings")
     return LoopState(
         sizes=read("sizes"),
@@ -89,6 +96,15 @@ def _loop_state(file: ArrayFile) -> LoopState:
         sounded_subcarriers=torch.zeros(0, dtype=torch.long),
         carrier_ratio=torch.ones((), dtype=torch.float64),
     )
+
+
+def _unpolarised_belief(file: ArrayFile) -> ChannelBelief:
+    """The belief of a format that took the polarisations for independent."""
+    names = [name for name in ChannelBelief._fields if name != "polarisation"]
+    fields = {name: _from_paths(Tensor, f"loop.belief.{name}", file) for name in names}
+    rest = fields["rest"]
+    require(rest.ndim == 3, f"the arrays in {file.path} do not fit together as one state")
+    return ChannelBelief(**fields, polarisation=unpolarised(len(rest), rest.shape[1], rest.device))
 
 
 def _angle_delay_state(file: ArrayFile, device: torch.device | str) -> AngleDelayState:
@@ -129,6 +145,13 @@ def _by_path(record: Any, prefix: str) -> dict[str, Any]:
 
 def _from_paths(kind: Any, prefix: str, file: ArrayFile) -> Any:
     if kind is Tensor:
+        # `file` refuses an empty array, but a station that has had no sounding holds one.
+        if (
+            prefix == "loop.sounded_subcarriers"
+            and prefix in file
+            and not file.variables[prefix].size
+        ):
+            return torch.zeros(0, dtype=torch.long)
         return torch.from_numpy(np.array(file[prefix].read()))
     fields = kind.__annotations__.items()
     return kind(*(_from_paths(inner, f"{prefix}.{name}", file) for name, inner in fields))

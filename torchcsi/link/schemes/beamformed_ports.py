@@ -100,14 +100,21 @@ class BeamformedPortsScheme(Scheme):
 
 
 class BeamformedPredictiveScheme(BeamformedPortsScheme):
-    """With the predictive codec on the ports' gains. This is the closed loop's nearest rival."""
+    """With the predictive codec on the ports' gains. This is a near rival of the closed loop."""
 
     _keeps_ports = True
+    _codec: ClassVar[str] = "predictive"
 
     def _codec_arguments(self) -> tuple[str, str, int, int]:
         if not self._port_counts:
             raise InputError("beamformed ports need an array of two ports or more")
-        return ("predictive", f"1x{self._port_counts[0] // 2}x2", _SUBBANDS, self.setup.bits)
+        return (self._codec, f"1x{self._port_counts[0] // 2}x2", _SUBBANDS, self.setup.bits)
+
+
+class BeamformedPursuitScheme(BeamformedPredictiveScheme):
+    """With the pursuit codec in its place."""
+
+    _codec = "pursuit"
 
 
 def _at_best_timing(gains: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchcsi.feedback.loop.combiner import AntennaCombiner
 from torchcsi.feedback.loop.receiver import loop_report
 from torchcsi.feedback.loop.report import ReportFormat
 from torchcsi.feedback.loop.station import LoopStation
@@ -28,6 +29,7 @@ class LoopScheme(Scheme):
     def __init__(self, setup: SchemeSetup) -> None:
         super().__init__(setup)
         ReportFormat(setup.bits)  # refuses too few bits before any work starts
+        self._combiner = AntennaCombiner()
 
     def sound(self, sounding: Sounding) -> None:
         self._station.sound(sounding.response[:, 0], sounding.subcarriers, sounding.carrier_ratio)
@@ -39,11 +41,10 @@ class LoopScheme(Scheme):
 
     def report(self, received: ReceivedPilots) -> Tensor:
         return loop_report(
-            received.values,
+            self._combiner(received.values),
             self.setup.bits,
             subcarriers=received.pilots.subcarriers,
             num_subcarriers=self.setup.num_subcarriers,
-            combine_antennas=True,
         )
 
     def update(self, report: Tensor, lost: Tensor) -> Tensor:
