@@ -5,10 +5,13 @@ from problems import close, plane_waves, rng, sounded
 
 import torchcsi as tc
 from torchcsi.channels.shape import likeliest_array
+from torchcsi.estimators.offgrid.atoms import Atoms
 from torchcsi.estimators.offgrid.filter import posterior_for
 from torchcsi.estimators.offgrid.grid import Grid
+from torchcsi.estimators.offgrid.halves import BandHalves
 from torchcsi.estimators.offgrid.history import History
 from torchcsi.estimators.offgrid.motion import time_kernel
+from torchcsi.estimators.offgrid.powers import Prior
 
 
 def panel(users=2, rows=4, columns=4, paths=6, size=256, late=0, antennas=1):
@@ -36,10 +39,7 @@ def test_the_posterior_is_the_dense_one(fresh):
     posterior.assume(power, power.new_tensor([0.3]), history.live)
     posterior.factor(kernel)
 
-    line = np.exp(-2j * np.pi * np.outer(range(2), range(4)) / 4)
-    beams = posterior.symbols.numpy() @ np.kron(np.eye(2), np.kron(line, line))
-    ramps = np.exp(-1j * np.pi * np.outer(posterior.subcarriers, range(6)) / 8)
-    atoms = (beams[:, :, None] * ramps[:, None]).reshape(15, -1)
+    atoms = dense_atoms(grid, posterior.subcarriers, posterior.symbols, 6)
     time = kernel[0][posterior.slot][:, posterior.slot].numpy()
     inverse = np.linalg.inv(
         atoms * np.tile(power.flatten(), 2) @ atoms.conj().T * time + 0.3 * np.eye(15)
@@ -185,3 +185,65 @@ def test_saved_weights_load_again(tmp_path):
     drawn.save(tmp_path / "w.npz", {"note": "untrained"})
     for name, value in tc.LearnedEstimator(tmp_path / "w.npz").state_dict().items():
         assert torch.equal(value, drawn.state_dict()[name])
+
+
+def dense_atoms(grid, subcarriers, symbols, num_delays):
+    """Φ [pilots, polarisations·angles·delays] of a 2x2x2 panel."""
+    line = np.exp(-2j * np.pi * np.outer(range(2), range(4)) / 4)
+    beams = symbols.numpy() @ np.kron(np.eye(2), np.kron(line, line))
+    ramps = np.exp(-2j * np.pi * np.outer(subcarriers, range(num_delays)) / grid.num_delays)
+    return (beams[:, :, None] * ramps[:, None]).reshape(len(beams), -1)
+
+
+@pytest.mark.parametrize(("count", "num_delays"), [(20, 9), (250, 140)], ids=["dft", "fft"])
+def test_products_with_the_atoms_are_the_dense_ones(count, num_delays):
+    pilots = tc.random_pilots(256, count, 8, generator=rng(), dtype=torch.complex128)
+    grid = Grid(tc.AntennaArray(2, 2, 2), 256, pilots.symbols)
+    atoms = Atoms(grid, pilots.subcarriers, pilots.symbols)
+    dense = dense_atoms(grid, pilots.subcarriers, pilots.symbols, num_delays)
+    gains = torch.randn(2, 16, num_delays, generator=rng(), dtype=torch.complex128)
+    y = torch.randn(count, generator=rng(), dtype=torch.complex128)
+    atoms.correlate(y, 4)  # a shorter window before must not matter
+    close(atoms.receive(gains), dense @ gains.flatten().numpy(), 1e-8)
+    close(atoms.correlate(y, num_delays).flatten(), dense.conj().T @ y.numpy(), 1e-8)
+
+    every_port = torch.eye(8).repeat(256, 1)
+    in_band = dense_atoms(grid, np.arange(256).repeat(8), every_port, num_delays)
+    power = np.linalg.norm(in_band @ gains.flatten().numpy()) ** 2 / 256
+    assert grid.band_power(gains).item() == pytest.approx(power)
+
+
+def test_the_halves_solve_with_the_two_diagonal_blocks_of_the_covariance():
+    pilots = tc.random_pilots(128, 101, 8, generator=rng(), dtype=torch.complex128)
+    y = torch.randn(1, 1, 101, generator=rng(), dtype=torch.complex128)
+    grid = Grid(tc.AntennaArray(2, 2, 2), 128, y)
+    whole = posterior_for(grid, History.of(y, pilots.subcarriers, pilots.symbols))
+    power = 1e-3 * torch.rand(1, 16, 24, generator=rng(), dtype=torch.float64)
+    prior = Prior(power, power.new_tensor([0.3]), torch.tensor([False]))
+
+    dense = dense_atoms(grid, whole.subcarriers, whole.symbols, 24)
+    is_lower = np.arange(101) < 51
+    same_half = is_lower[:, None] == is_lower
+    covariance = dense * np.tile(power.flatten(), 2) @ dense.conj().T * same_half
+    inverse = np.linalg.inv(covariance + 0.3 * np.eye(101))
+    alpha = inverse @ y.flatten().numpy()
+    halves = BandHalves(whole)
+    close(halves.solve(y, prior.power, prior.noise).flatten(), alpha, 1e-8)
+
+    scaled, evidence = halves.evidence(y, prior, rescales=True)
+    scale = np.vdot(y.flatten(), alpha).real / 101
+    assert scaled.noise.item() == pytest.approx(0.3 * scale)
+    found = sum(abs(dense.conj().T @ (alpha * half)) ** 2 for half in (is_lower, ~is_lower))
+    close(evidence.found.flatten(), found.reshape(2, -1).sum(0) / scale**2, 1e-8)
+    # These two are the mean field's, and so only near the exact ones.
+    expected = (dense.conj() * (inverse @ dense)).real.sum() / scale
+    assert evidence.expected.sum().item() == pytest.approx(expected, rel=0.15)
+    assert evidence.expected_noise.item() == pytest.approx(inverse.trace().real / scale, rel=0.1)
+
+
+def test_many_pilots_find_a_weak_path_beyond_the_lean_window():
+    early = panel(users=3, rows=2, paths=4, size=1024)
+    response = early + 0.15 * panel(users=3, rows=2, paths=1, size=1024, late=75)
+    y, theta = sounded(response, 320, 16)
+    # Without that path, the error would be above -16.5 dB.
+    assert tc.nmse_db(tc.LearnedEstimator(array="2x4x2")(y, theta).response, response) < -23

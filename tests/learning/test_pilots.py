@@ -17,7 +17,7 @@ from torchcsi.commands.pilots import PilotsFlags
 from torchcsi.datasets.splits import TRAIN
 from torchcsi.learning.pilots.objective import relaxation, training_loss
 from torchcsi.learning.pilots.polish import polish
-from torchcsi.learning.pilots.task import POLISH, ChannelBatch, Task
+from torchcsi.learning.pilots.task import POLISH, ChannelBatch, PilotTask
 
 pytest.importorskip("lightning")
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator  # noqa: E402
@@ -99,7 +99,7 @@ def test_two_ddp_processes_in_one_slurm_task_average_their_gradients(tmp_path):
     subprocess.run(script(*flags), check=True, timeout=200, env=os.environ | SLURM, cwd=tmp_path)
 
     parsed = parse_flags("pilots", list(map(str, flags)))
-    task = Task.of(parsed, parsed.scenario())
+    task = PilotTask.of(parsed, parsed.scenario())
     pattern = task.new_pattern().double()
     for rank in range(2):
         batch = ChannelBatch(*(x.cdouble() for x in task.draw(TRAIN, 8 * rank, 8)))
@@ -126,7 +126,7 @@ def test_symbols_learned_from_a_file_keep_to_the_channels_directions(run, tmp_pa
 def test_after_the_polish_no_single_move_lowers_the_dense_lmmse_error():
     sizes = {"num_subcarriers": 32, "num_antennas": 2, "num_taps": 8, "activity": 0.4}
     flags = PilotsFlags(**sizes, overhead=0.25, polish_trials=16, polish_passes=6)
-    task = Task.of(flags, flags.scenario())
+    task = PilotTask.of(flags, flags.scenario())
     pattern = task.new_pattern().requires_grad_(False)
     supports = task.draw(TRAIN, 0, 16, stream=POLISH).values[:, 0].flatten(1).numpy() != 0
     every = dense_theta(

@@ -41,7 +41,7 @@ from torchcsi.io.user_files.options import MeasurementOptions
 from torchcsi.jobs.recover import recover
 from torchcsi.learning.options import PilotOptions
 from torchcsi.learning.pilots.objective import relaxation, training_loss
-from torchcsi.learning.pilots.task import ChannelBatch, Task
+from torchcsi.learning.pilots.task import ChannelBatch, PilotTask
 from torchcsi.sensing.noise import add_noise, noise_variance
 from torchcsi.sensing.operator import PilotOperator, transmit
 from torchcsi.sensing.pilots import Pilots, Symbols, random_pilots
@@ -157,7 +157,7 @@ def _other(workload: Workload, device: torch.device) -> list[Group]:
         problem.case("Angle-delay, one slot", AngleDelay(), users, 1, latency=False),
         problem.case("Angle-delay, 12 slots", AngleDelay(), users, latency=False, long=True),
     ]
-    task = Task.of(
+    task = PilotTask.of(
         PilotOptions(seed=workload.seed), model_scenario("paper", BandOptions(), ModelOptions())
     )
     pattern, size = task.new_pattern().to(device), task.options.batch_size

@@ -40,7 +40,7 @@ class PilotsFlags(PilotOptions, TrainingFlags):
     """Folder for the design, the checkpoint, the comparison and TensorBoard's events."""
 
     def run(self) -> None:
-        from torchcsi.learning.pilots.task import Task
+        from torchcsi.learning.pilots.task import PilotTask
         from torchcsi.learning.pilots.train import train_pilots
 
         self.unused.for_channels(self.kinds)
@@ -51,5 +51,5 @@ class PilotsFlags(PilotOptions, TrainingFlags):
             "depth sparsity polish_passes polish_trials",
             "it is for S-CoSaMP, and --estimator replaces that",
         )
-        task = Task.of(pick(PilotOptions, vars(self)), self.scenario())
+        task = PilotTask.of(pick(PilotOptions, vars(self)), self.scenario())
         train_pilots(task, self.training_run("pilots"))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from torchcsi.arguments import checks_arguments
 from torchcsi.channels.options import BandOptions, ModelOptions
 from torchcsi.channels.rays import Rays
 from torchcsi.channels.scenario import model_scenario
@@ -28,6 +29,7 @@ from torchcsi.unused import UnusedOptions
 _RAYS = "rays."  # starts the name of each array of the rays
 
 
+@checks_arguments
 class CsiDataset(Dataset[dict[str, Tensor]]):
     """The UEs of one split of a data set. It reads only those that are asked for.
 

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from torchcsi.datasets.splits import TRAIN
-from torchcsi.learning.pilots.task import BEAMS, ChannelBatch, Task
+from torchcsi.learning.pilots.task import BEAMS, ChannelBatch, PilotTask
 
 _MOST_CANDIDATES = 16  # numbers of beams to try; each costs as much as a validation
 
 
 @torch.no_grad()
-def with_beams(task: Task) -> Task:
+def with_beams(task: PilotTask) -> PilotTask:
     """`task` with the strongest eigenbeams of its training channels, if it learns symbols.
 
     Unless the options fix their number, it is the one that gives the least error.
@@ -36,7 +36,7 @@ def with_beams(task: Task) -> Task:
     candidates = [task]  # on all ports
     candidates += [replace(task, beams=beams[:count]) for count in range(step, num_ports, step)]
 
-    def error_at_start(candidate: Task) -> float:
+    def error_at_start(candidate: PilotTask) -> float:
         pattern = candidate.new_pattern()
         return task.total_error(batches, pattern())
 

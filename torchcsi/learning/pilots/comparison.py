@@ -10,7 +10,7 @@ from torchcsi.comparisons.estimators.options import LinkOptions, MethodOptions
 from torchcsi.comparisons.plan import Point
 from torchcsi.datasets.splits import VALIDATION
 from torchcsi.learning.comparison import DRAWS, compare_designs
-from torchcsi.learning.pilots.task import ChannelBatch, NestedPilots, Task
+from torchcsi.learning.pilots.task import ChannelBatch, NestedPilots, PilotTask
 from torchcsi.options import pick
 from torchcsi.sensing.pattern import LearnablePilots
 from torchcsi.sensing.pilots import Placement
@@ -18,7 +18,7 @@ from torchcsi.sensing.pilots import Placement
 
 @torch.no_grad()
 def compare(
-    task: Task, pattern: LearnablePilots, unpolished: NestedPilots | None, folder: Path
+    task: PilotTask, pattern: LearnablePilots, unpolished: NestedPilots | None, folder: Path
 ) -> None:
     """Print the tables, and write `comparison` as PNG, PDF, CSV and JSON into `folder`.
 
@@ -35,7 +35,7 @@ def compare(
 
 
 def _rows(
-    task: Task, pattern: LearnablePilots, unpolished: NestedPilots | None
+    task: PilotTask, pattern: LearnablePilots, unpolished: NestedPilots | None
 ) -> dict[str, list[NestedPilots]]:
     """The pilots of each row of the table, for each of the `DRAWS` blocks of trials."""
     options = task.options
@@ -64,7 +64,7 @@ def _rows(
     return rows
 
 
-def _best_in_validation(task: Task, candidates: list[NestedPilots]) -> NestedPilots:
+def _best_in_validation(task: PilotTask, candidates: list[NestedPilots]) -> NestedPilots:
     """The candidate with the least error on the validation channels."""
     initial, _ = candidates[0]
     symbols = initial.symbols  # the channels move to their device and precision

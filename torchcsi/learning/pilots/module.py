@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcsi.learning.pilots.board import Board
 from torchcsi.learning.pilots.objective import relaxation, training_loss
-from torchcsi.learning.pilots.task import ChannelBatch, Task
+from torchcsi.learning.pilots.task import ChannelBatch, PilotTask
 
 # The learning rate of each parameter of `LearnablePilots`, over that of the placement's logits.
 _RATE_SHARES = {"logits": 1.0, "table": 0.2, "mixing": 0.02, "log_power": 0.1}
@@ -17,7 +17,7 @@ _RATE_SHARES = {"logits": 1.0, "table": 0.2, "mixing": 0.02, "log_power": 0.1}
 class PilotLearner(LightningModule):
     """Learns the `pattern` of pilots for a task, with Adam."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: PilotTask) -> None:
         super().__init__()
         self.task = task
         self.pattern = task.new_pattern()

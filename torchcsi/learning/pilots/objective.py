@@ -14,7 +14,7 @@ from torch import Tensor
 from torchcsi.checks import require
 from torchcsi.estimators.base import Estimator
 from torchcsi.estimators.greedy.unrolled import UnrolledSCoSaMP
-from torchcsi.learning.pilots.task import ChannelBatch, NestedPilots, Task
+from torchcsi.learning.pilots.task import ChannelBatch, NestedPilots, PilotTask
 
 
 class Relaxation(NamedTuple):
@@ -35,7 +35,7 @@ _SOLVER_TOLERANCE = 1e-4  # closer solves only slow the steps
 _TINY = 1e-12  # keeps the loss finite for a batch of zeros
 
 
-def relaxation(task: Task, progress: float) -> Relaxation:
+def relaxation(task: PilotTask, progress: float) -> Relaxation:
     """At `progress` from 0 to 1. The temperature falls geometrically; the exponent rises evenly."""
     learn = set(task.options.learn)
     # Symbols and powers finish on the hard placement, which is the one that they must suit.
@@ -48,7 +48,7 @@ def relaxation(task: Task, progress: float) -> Relaxation:
     return Relaxation(temperature, exponent)
 
 
-def training_loss(task: Task, batch: ChannelBatch, pilots: NestedPilots) -> Tensor:
+def training_loss(task: PilotTask, batch: ChannelBatch, pilots: NestedPilots) -> Tensor:
     """The batch's NMSE in dB, under the unrolled S-CoSaMP or the estimator that the user chose."""
     chosen = task.options.estimator
     if chosen is None:
@@ -64,7 +64,7 @@ def training_loss(task: Task, batch: ChannelBatch, pilots: NestedPilots) -> Tens
     return 10 * ((error + _TINY) / (energy + _TINY)).log10()
 
 
-def _unrolled_estimators(task: Task, batch: ChannelBatch) -> tuple[Estimator, Estimator]:
+def _unrolled_estimators(task: PilotTask, batch: ChannelBatch) -> tuple[Estimator, Estimator]:
     """One for the channel, and one for its change. Both are oracles: they are told the true K."""
     options = task.options
     num_taps = task.scenario.num_taps

@@ -15,7 +15,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchcsi.datasets.splits import TRAIN
-from torchcsi.learning.pilots.task import POLISH, Task
+from torchcsi.learning.pilots.task import POLISH, PilotTask
 from torchcsi.sensing.pattern import LearnablePilots
 from torchcsi.tensors import abs2, phasors
 
@@ -35,7 +35,7 @@ class _Supports(NamedTuple):
     amplitude: Tensor
 
 
-def can_polish(task: Task) -> bool:
+def can_polish(task: PilotTask) -> bool:
     """Whether only the placement of cyclic shifts is learned, for S-CoSaMP in the joint scheme."""
     options = task.options
     return (
@@ -48,7 +48,7 @@ def can_polish(task: Task) -> bool:
 
 
 @torch.no_grad()
-def polish(task: Task, pattern: LearnablePilots) -> None:
+def polish(task: PilotTask, pattern: LearnablePilots) -> None:
     """Take out each pilot in turn, and put it back where it lowers the error most."""
     num_ports = task.scenario.num_antennas
     usable = pattern.usable.cpu()  # the subcarriers that may have a pilot; a position indexes them
@@ -89,7 +89,7 @@ def polish(task: Task, pattern: LearnablePilots) -> None:
     pattern.logits.copy_(has_pilot)
 
 
-def _training_supports(task: Task) -> list[_Supports]:
+def _training_supports(task: PilotTask) -> list[_Supports]:
     """The supports of the training channels, in groups of about equal size."""
     scenario = task.scenario
     noise_var = task.noise_var(task.options.snr)

@@ -57,7 +57,7 @@ class ChannelBatch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Task:
+class PilotTask:
     """What a design is made for. Every draw follows from the seed, so a resumed run repeats it.
 
     Attributes:
@@ -70,7 +70,7 @@ class Task:
     beams: Tensor | None = None
 
     @classmethod
-    def of(cls, options: PilotOptions, scenario: Scenario) -> "Task":
+    def of(cls, options: PilotOptions, scenario: Scenario) -> "PilotTask":
         """The task, checked in full before any work starts."""
         options.check()
         require_range("depth", options.depth, 1)

@@ -12,10 +12,10 @@ from torchcsi.learning.pilots.beams import with_beams
 from torchcsi.learning.pilots.comparison import compare
 from torchcsi.learning.pilots.module import PilotLearner
 from torchcsi.learning.pilots.polish import can_polish, polish
-from torchcsi.learning.pilots.task import ChannelBatch, Task
+from torchcsi.learning.pilots.task import ChannelBatch, PilotTask
 
 
-def train_pilots(task: Task, run: Run) -> None:
+def train_pilots(task: PilotTask, run: Run) -> None:
     """Start or resume a run. Everything is written into `run.folder`."""
     options = task.options
     path = run.folder / "design.npz"
