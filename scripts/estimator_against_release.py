@@ -2,18 +2,20 @@
 
     accuracy  one slot of plain angle-delay on UMa and CDL-A to E, at 5, 10 and 20% overhead
     kinds     the same on the synthetic kinds of the suite, and on UMa at 0 and 30 dB SNR
-    speed     the learned estimator's settled slot on 128 ports, and its first slot on 32
+    settled   the time of the learned estimator's settled slots, on 128 ports
+    first     that of its first slot, on 32 ports
 
 It needs a git checkout and the extra 'sionna'.
-Usage: python scripts/estimator_against_release.py accuracy|kinds|speed COMMIT [UES]
+Usage: python scripts/estimator_against_release.py accuracy|kinds|settled|first COMMIT [UES]
 """
 
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from releases import release
+from releases import release, seconds_in_turn
 from torch import Tensor
 
 import torchcsi as tc
@@ -86,13 +88,24 @@ def compare_settled_slots(old: Any, ues: int) -> None:
 def compare_first_slots(old: Any, ues: int) -> None:
     kind = STANDARD["UMa, 20%"]
     response, y, pilots = kind.problem(ues, seeded(SEED, 1))
-    for name, package in (("now", tc), ("release", old)):
+    errors = {}
+
+    def job(package: Any) -> Callable[[], None]:
         estimator = package.LearnedEstimator(array=kind.array)
-        start = time.process_time()
-        found = estimator(y, operator(package, pilots, kind.num_taps))
-        milliseconds = 1e3 * (time.process_time() - start) / ues
-        nmse = tc.nmse_db(found.response, response)
-        print(f"{name}: a first slot of 410 pilots takes {milliseconds:.0f} ms, at {nmse:.2f} dB")
+
+        def run() -> None:
+            found = estimator(y, operator(package, pilots, kind.num_taps))
+            errors[package is tc] = energy(found.response - response, 3).numpy()
+
+        return run
+
+    now, before = (min(times) for times in seconds_in_turn([job(tc), job(old)], turns=5))
+    nmse = product_interval_db([errors[True]], [energy(response, 3).numpy()])
+    gap = product_interval_db([errors[True]], [errors[False]])
+    print(
+        f"A first slot of 410 pilots takes {1e3 * now / ues:.0f} ms per UE, {now / before:.3f} of "
+        f"the release's time. Its NMSE is {nmse.text(1)} dB, {gap.text(2)} dB above the release's."
+    )
 
 
 what = sys.argv[1]
@@ -109,6 +122,7 @@ if what == "accuracy":
 elif what == "kinds":
     extremes = {name: STANDARD[name] for name in ("UMa, 0 dB", "UMa, 30 dB")}
     compare_accuracy(earlier, SYNTHETIC | extremes, num_ues)
-else:
+elif what == "settled":
     compare_settled_slots(earlier, num_ues)
+else:
     compare_first_slots(earlier, num_ues)
