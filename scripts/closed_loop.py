@@ -4,8 +4,8 @@
     python scripts/closed_loop.py antennas      the codecs, for UEs with four
     python scripts/closed_loop.py conditions    speed, a low SNR, delay and more jitter
 
-Each comparison is saved under results/loop, and is not run again. All of them together take about
-25 minutes of one core.
+Each comparison is saved under results/loop; delete that folder to run them again. All of them
+together take about 40 minutes of one core.
 """
 
 import sys
@@ -38,10 +38,12 @@ CODECS = ("predictive", "pursuit")
 def print_against_loop(label: str, rival: Options, conditions: Options) -> None:
     """A line for each of the rival's rows. UEs may predict, so it can have two."""
     loop = saved_comparison(FOLDER, USUAL, REAL_UPLINK | conditions)
-    loop_rates = per_group(loop, "net_rate")
+    delay = (USUAL | conditions)["ahead"]
+    loop_row = [row["age"] for row in loop.rows()].index(delay)
+    loop_rates = per_group(loop, "net_rate", loop_row)
     results = saved_comparison(FOLDER, USUAL, rival | conditions)
     for number, row in enumerate(results.rows()):
-        if row["codec"] == "unquantised":
+        if row["codec"] == "unquantised" or row["age"] != delay:
             continue
         rates = per_group(results, "net_rate", number)
         gain = mean_interval(100 * (loop_rates - rates) / rates.mean())
@@ -76,6 +78,7 @@ def conditions() -> None:
     harder: dict[str, Options] = {
         "30 km/h": {"speeds": 30},
         "0 dB": {"snr": 0},
+        "5 ms of delay": {"ahead": 1, "speed_bits": 62},
         "100 ns of jitter": {"timing_jitter": 100},
     }
     for label, changes in harder.items():

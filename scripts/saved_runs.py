@@ -13,11 +13,13 @@ Options = dict[str, Any]
 def saved_comparison(root: Path, usual: Options, changes: Options) -> tc.Results:
     """`compare_codecs` with these `changes` to the `usual` options, unless `root` has it already.
 
-    The options name its "channel" and its "codec" too.
+    The options name its "channel" and its "codec" too. A run is known only by its changes, so
+    delete `root` after a change to the code or to the usual options.
     """
     options = usual | changes
     differing = sorted(name for name in options if options[name] != usual.get(name))
-    folder = root / ",".join(f"{name}={Path(str(options[name])).name}" for name in differing)
+    label = ",".join(f"{name}={Path(str(options[name])).name}" for name in differing)
+    folder = root / (label or "usual")
     if (folder / "feedback.json").exists():
         return tc.Results.load(folder / "feedback.json")
     return tc.compare_codecs(options.pop("channel"), options.pop("codec"), folder=folder, **options)

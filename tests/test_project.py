@@ -82,7 +82,9 @@ def test_a_shipped_design_loads_and_its_command_is_listed(path):
     design = tc.Design.load(path)
     assert design.metadata["command"] in (ROOT / "checkpoints/README.md").read_text()
     sent = [(design.initial or design.pilots).symbols, *2 * [design.pilots.symbols]]
-    assert len(torch.cat(sent)) == 3 * round(int(path.stem[-2:]) / 100 * 2048)
+    number = int(path.stem.split("-")[-1])  # an overhead in percent, or for a cell the pilots
+    count = round(number / 100 * 2048) if number < 100 else number
+    assert len(torch.cat(sent)) == 3 * count
     assert torch.cat(sent).abs().square().mean() == pytest.approx(1, rel=1e-4)
 
 

@@ -235,10 +235,11 @@ def test_a_large_station_allocates_nothing_of_the_size_of_a_covariance():
 
 def test_the_schemes_rank_as_expected_under_timing_errors():
     downlink, uplink = (link[:, :, 0] for link in links(4, 12))
-    schemes = ["loop", "beamformed-predictive", "beamformed-ports", "etype2"]
+    schemes = ["loop", "beamformed-pursuit", "beamformed-predictive", "beamformed-ports", "etype2"]
     options = {"array": "1x4x2", "subbands": 8, "bits": 62, "trials": 4, "warm_up": 8, "ahead": 0}
     options |= {"uplink": uplink, "carrier_ratio": RATIO, "echo_overheads": []}
     options |= {"timing_jitter": 200, "timing_offset": 1500}  # a sample lasts 694 ns
     sgcs = {x["codec"]: x["sgcs"] for x in tc.compare_codecs(downlink, schemes, **options).rows()}
     assert sgcs["loop"] > 0.9
+    assert sgcs["beamformed-pursuit"] > sgcs["etype2"]
     assert sgcs["beamformed-predictive"] > sgcs["beamformed-ports"] > sgcs["etype2"]

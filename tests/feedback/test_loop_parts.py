@@ -56,7 +56,10 @@ def test_the_ue_finds_its_timing_error(delay):
 def test_the_combiner_matches_the_ues_antennas():
     y, _ = aimed_pilots()
     antennas = torch.tensor([1, 1j, -2, 2j]).to(y)  # without a conjugate, these cancel
-    combined = tc.AntennaCombiner()(antennas[:, None] * y)
+    combiner = tc.AntennaCombiner()
+    combiner(0 * antennas[:, None] * y)  # a slot in which nothing is heard leaves no trace
+    assert not combiner.weights.any()
+    combined = combiner(antennas[:, None] * y)
     close(combined.abs(), antennas.norm() * y.abs())
     assert torch.equal(tc.loop_report(combined), tc.loop_report(y))
 

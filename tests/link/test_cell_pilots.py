@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from problems import close, plane_waves, rng
 
 import torchcsi as tc
-from torchcsi.link.cell_pilots import CellPilots
+from torchcsi.link.cell_pilots import CellPilots, StreamingEstimator
 
 WAVES = plane_waves(4, 4, 16, 96, delays=(0.3, 2.6))
 PANEL = {"array": "1x8x2", "subbands": 4, "bits": [120], "echo_overheads": [], "ahead": 0}
@@ -39,6 +39,21 @@ def test_a_quarter_of_the_pilots_serves_a_sparse_channel_and_is_charged_in_every
     assert found["sgcs"] > 0.9
     assert found["pilot_elements"] == 32
     assert rows(["type1"], user_channel=kind, pilot_count=1)["unquantised"]["sgcs"] < 0.7
+
+
+@pytest.mark.parametrize(("count", "filters"), [(104, False), (208, True)])
+def test_a_ue_makes_one_linear_update_per_slot_from_208_pilots(count, filters):
+    response = plane_waves(1, 2, 8, 96, delays=(0.3, 2.6))
+    slots = CellPilots(kind="compressive", count=count, num_ports=8, num_subcarriers=96).slots(
+        rng()
+    )
+    estimator = StreamingEstimator(tc.AntennaArray(1, 8), ue_antennas=1, num_taps=8)
+    for channel in response.unbind(1):
+        pilots = next(slots)
+        y = tc.add_noise(tc.PilotOperator(pilots, 1).sample(channel), 0.08, generator=rng())
+        found = estimator.step(y[:, None], pilots)
+    assert (estimator.state.kalman is not None) == filters
+    assert tc.nmse_db(found[:, 0], channel) < -20
 
 
 def test_a_design_is_sent_at_unit_power_whatever_its_own(tmp_path):

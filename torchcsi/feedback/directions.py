@@ -9,7 +9,7 @@ from torchcsi.feedback.subbands import Subbands, subband_widths
 from torchcsi.tensors import abs2, energy, peak
 
 _SMALL_PANEL = 32  # ports, up to which one batch of all the subbands is quickest
-_SQUARINGS = 8  # the 256th power leaves 1% of a second direction that is within 2% of the first
+_SQUARINGS = 8  # the 256th power leaves 1% of a second direction that is 2% weaker than the first
 
 
 @checks_arguments
@@ -48,7 +48,7 @@ def user_directions(response: Tensor, subbands: Subbands) -> Tensor:
     """`subband_directions` of [..., R, M, N], with the sum also over a UE's R antennas.
 
     With a subband's channels as the columns of A, it is the dominant eigenvector of A·Aᴴ. On a
-    large panel Aᴴ·A is the smaller matrix, and A maps its dominant eigenvector to the same one.
+    large panel Aᴴ·A is the smaller matrix. If v is its dominant eigenvector, A·v is that of A·Aᴴ.
     """
     antennas, ports, size = response.shape[-3:]
     widths = subband_widths(subbands, size)

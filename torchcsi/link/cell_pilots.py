@@ -22,6 +22,7 @@ from torchcsi.tensors import uniform
 
 # This starts the Kalman filter at about 200 pilots per slot, and not at 320. In between, it takes
 # a sixth of the joint fit's time or less, and costs up to 0.004 of SGCS. With fewer it costs more.
+# Both limits are a little lower on the largest panels.
 _JOINT_SLOTS = 4.1
 
 
@@ -36,7 +37,7 @@ class CellPilots:
             "thinned" ones are a random part of CSI-RS: one port on one PRB each.
         count: P.
         values_per_prb: how many of the N subcarriers make a PRB.
-        design: compressive pilots to use in place of random ones.
+        design: `count` compressive pilots to use in place of random ones.
     """
 
     kind: Literal["compressive", "thinned"]
@@ -105,12 +106,12 @@ class StreamingEstimator:
             joint_slots=_JOINT_SLOTS,
         )
         self._num_taps = num_taps
-        self._state: AngleDelayState | None = None
+        self.state: AngleDelayState | None = None
 
     def step(self, received: Tensor, pilots: Pilots) -> Tensor:
         """What B UEs `received` [B, R antennas, P] of these `pilots`, to channels [B, R, M, N]."""
         if self._network is not None:
             self._network.to(received.device)
         theta = PilotOperator(pilots, self._num_taps)
-        estimate, self._state = self._estimator.step(received.flatten(0, 1), theta, self._state)
+        estimate, self.state = self._estimator.step(received.flatten(0, 1), theta, self.state)
         return estimate.frequency_response(pilots.num_subcarriers).unflatten(0, received.shape[:2])

@@ -23,6 +23,9 @@ L taps, S slots, P pilots of one slot, n pilots of all slots.
     lit       of an angle: the pilots send energy towards it
     live      of a slot: it was received, and the UE has not started afresh since
     offset    a slot's own gain, phase and timing error, which the receiver adds
+    evidence  of a tap: the nats by which the pilots favour a path there; as the record
+              `Evidence`: the found and expected terms of the likelihood's gradient
+    mean field    an approximation of the expected terms that needs no inverse of C
     found, expected    the energy that the pilots show along an atom, and what the model expects
 
 **The files**, from the top down:

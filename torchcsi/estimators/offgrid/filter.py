@@ -128,7 +128,8 @@ class GridFilter(RecursiveEstimator[AngleDelayState]):
         # The two parts below write their UEs into this copy. A UE that has heard nothing yet is in
         # neither, and keeps the zeros of its cold belief.
         everyone = torch.arange(len(slot.y), device=y.device)
-        fit = take(SlotFit(past, past.response, past.noise), everyone)
+        no_error = torch.zeros_like(past.noise)
+        fit = take(SlotFit(past, past.response, no_error), everyone)
         kalman = None if state is None else state.kalman
         surprised, kalman = self._go_on(now, has_started, history, fit, kalman)
         starts = surprised | (slot.live[:, 0] & ~has_started)

@@ -83,6 +83,7 @@ class FirstSlot:
 
     def search(self) -> WindowFit:
         """Fit in the hinted window, then where the evidence lies, then in ever wider windows."""
+        # The halves mean many pilots, with which a shorter, "lean" window is safe to start from.
         lean = self.network is not None and self.halves is not None
         windows = candidates(self._tap_evidence(), self.num_taps, self.period, lean)
         best = self._fit_everyone(windows.first)
@@ -97,7 +98,10 @@ class FirstSlot:
         return best
 
     def differentiable_response(self) -> Tensor:
-        """The network's own estimate [B, R, M, N], in the window that the evidence favours."""
+        """The network's own estimate [B, R, M, N], in the window that the evidence favours.
+
+        No wider one is tried, so this window is never lean.
+        """
         assert self.network is not None
         window = candidates(self._tap_evidence(), self.num_taps, self.period).favoured
         everyone = torch.arange(len(self.y), device=self.y.device)

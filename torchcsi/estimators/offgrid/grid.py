@@ -111,15 +111,15 @@ class Grid:
     def band_power(self, gains: Tensor) -> Tensor:
         """Σ over the ports of |`to_band`|², averaged over the band: [..., Q, A, D] to [...].
 
-        It depends only on the impulse responses' autocorrelation at lags below D. An FFT of 2D
+        It depends only on the impulse responses' autocorrelation up to D steps. An FFT of 2·D
         points gives that, and is much shorter than one over the band.
         """
         size = 2 ** math.ceil(math.log2(2 * gains.shape[-1]))
         if size >= self.num_delays:
             return energy(self.to_band(gains), 2) / self.num_subcarriers
         in_band = torch.arange(self.num_delays, device=self.device) < self.num_subcarriers
-        by_lag = torch.fft.rfft(in_band.to(self.real_dtype)) / self.num_subcarriers
-        weights = torch.fft.irfft(by_lag[: size // 2], size)
+        by_distance = torch.fft.rfft(in_band.to(self.real_dtype)) / self.num_subcarriers
+        weights = torch.fft.irfft(by_distance[: size // 2], size)
         spectrum = abs2(torch.fft.fft(self.to_ports(gains), size)).sum(-2)
         return (spectrum @ weights).clamp(min=0)
 

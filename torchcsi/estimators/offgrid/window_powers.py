@@ -156,7 +156,8 @@ class WindowLearning:
 
         Flat powers are tried for the UEs whose matched filter shows no clear plane waves. Powers
         by angle fit more of the noise, so they pay a penalty per degree of freedom, as in Akaike's
-        information criterion.
+        information criterion. It is taken off the flat powers' cost, and stays so when windows
+        are compared. The result is written into `by_angle`.
         """
         grid = self.posterior.grid
         in_beams = self.matched[:, :, :, grid.dft_beams] * self.inside[:, None, None]
@@ -170,20 +171,26 @@ class WindowLearning:
         flat = self._learn_from(start, powers.FLAT, TUNING.rounds, unclear)
 
         rival = take(by_angle, unclear)
-        field = CoarseField.of(self.posterior.atoms, rival.prior.power, rival.prior.noise)
-        penalty = TUNING.angle_penalty * field.degrees_of_freedom.sum((1, 2))
-        # On a panel, the penalty is at most what flat powers gain over white noise, which costs
-        # one nat per value. On a line it is always paid in full: an array that the caller did not
-        # describe is taken for a line, and then its angles may mean nothing.
-        if grid.array.columns < grid.array.num_ports:
-            gain_over_noise = self.y[0].numel() - flat.cost
-            penalty = penalty.minimum(gain_over_noise - TUNING.chance_gain * self.num_pilots)
-
-        flat = LearnedPrior(flat.prior, flat.cost - penalty)
+        flat = LearnedPrior(flat.prior, flat.cost - self._angle_penalty(rival.prior, flat.cost))
         wins = rows_where(flat.cost < rival.cost)
         put(by_angle, unclear[wins], take(flat, wins))
         self.posterior.assume_one_slot(by_angle.prior.power, by_angle.prior.noise)
         return by_angle
+
+    def _angle_penalty(self, by_angle: Prior, flat_cost: Tensor) -> Tensor:
+        """The nats [B] that powers `by_angle` must gain over flat ones of that cost."""
+        array = self.posterior.grid.array
+        field = CoarseField.of(self.posterior.atoms, by_angle.power, by_angle.noise)
+        penalty = TUNING.angle_penalty * field.degrees_of_freedom.sum((1, 2))
+        # An array that the caller did not describe is taken for a line of one polarisation. Its
+        # angles may mean nothing, so it pays in full.
+        if array.columns == array.num_ports:
+            return penalty
+        # Elsewhere the penalty is at most what flat powers gain over white noise, which costs one
+        # nat per value, less what they gain by chance. That may be below zero: flat powers that
+        # are no better than chance must win by a margin themselves.
+        gain_over_noise = self.y[0].numel() - flat_cost
+        return penalty.minimum(gain_over_noise - TUNING.chance_gain * self.num_pilots)
 
     def _scaled(self, prior: Prior, y: Tensor) -> Prior:
         """`prior` at the common scale of γ and σ² that makes y likeliest, unless σ² is known."""

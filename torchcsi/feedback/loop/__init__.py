@@ -12,6 +12,7 @@ The words of this package:
     wave             a plane wave, on a fine grid of angles and delays
     coefficient      the channel in one DFT beam and one tap
     rest, residual   the part of the channel that the filter's basis does not hold
+    locked           of a UE: the gNB's prediction is good enough for the values to cancel
     comb             the subcarriers on which the UEs sound
 
 The two ends:

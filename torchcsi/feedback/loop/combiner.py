@@ -52,7 +52,8 @@ class AntennaCombiner:
 
         stepped = (self.covariance @ self.weights.to(y)[..., None])[..., 0]
         norm = energy(stepped).sqrt()[..., None]
-        # A UE that has no weights yet starts at the eigenvector itself.
-        eigenvector = torch.linalg.eigh(self.covariance).eigenvectors[..., -1]
+        # A UE has no weights until it hears something, and then starts at the eigenvector itself.
+        values, vectors = torch.linalg.eigh(self.covariance)
+        eigenvector = vectors[..., -1] * (values[..., -1:] > 0)
         self.weights = torch.where(norm > 1e-6, stepped / norm, eigenvector)
         return (self.weights[..., None, :].conj() @ y)[..., 0, :]

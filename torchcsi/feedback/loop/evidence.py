@@ -78,6 +78,8 @@ def judge_uplink(
     diagonal = covariances.diagonal(dim1=1, dim2=2)
     diagonal += past.variances.flatten() + TUNING.evidence_loading * diagonal.real
     evidence = _log_evidence(covariances, past.values.flatten())
+    # Only differences count. If no model fits at all, this leaves the choice to the prior.
+    evidence = evidence - evidence.max()
     # Reports that say little, as a fast UE's do, should leave the offset where it was.
     moved = (steps - last_offset).abs() / FINE
     log_prior = (-TUNING.offset_penalty * moved).log_softmax(0)
@@ -94,7 +96,10 @@ def _uplink_covariances(
     report_format: ReportFormat,
     space: BeamDelaySpace,
 ) -> Tensor:
-    """The measurements' covariance [offsets, n, n] for a still channel with the waves' `powers`."""
+    """The measurements' covariance [offsets, n, n] for a still channel with the waves' `powers`.
+
+    The polarisations count as independent, since a UE that has not locked does not show more.
+    """
     polarisations = space.array.polarisations
     eigenbasis = space.eigenbasis(powers / (polarisations * powers.sum()))
     components = eigenbasis.vectors * eigenbasis.values.sqrt()[:, None]

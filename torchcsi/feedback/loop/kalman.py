@@ -212,7 +212,7 @@ class ChannelBelief(NamedTuple):
     def with_learned_polarisation(self) -> "ChannelBelief":
         """With the covariance over the polarisations that the estimate shows.
 
-        A path keeps most of its polarisation, so a UE hears both of the gNB's slants almost alike.
+        A path keeps most of its polarisation, so a UE hears the gNB's two almost alike.
         What the estimate does not know counts as unpolarised.
         """
         mean = self.mean

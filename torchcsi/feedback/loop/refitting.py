@@ -36,7 +36,7 @@ class UplinkWaves(NamedTuple):
 
 
 def is_due(state: LoopState) -> Tensor:
-    """[B]: whether a UE's number of reports calls for a refit. An uplink makes them rarer."""
+    """[B]: whether a UE's number of reports, or its error, calls for a refit."""
 
     def on_schedule(early: tuple[int, ...], period: int) -> Tensor:
         count = state.reports.received
