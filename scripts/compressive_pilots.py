@@ -6,8 +6,8 @@
     python scripts/compressive_pilots.py plot        net rate against overhead, for three panels
     python scripts/compressive_pilots.py network     the throughput of cells with 32 ports
 
-Each comparison is saved under results/compressive; delete that folder to run them again. All of them
-together take about 80 minutes of one core.
+Each comparison is saved under results/compressive; delete that folder to run them again. All of
+them together take about 80 minutes of one core.
 """
 
 import sys
