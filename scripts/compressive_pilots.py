@@ -40,6 +40,8 @@ USUAL: Options = {
     "seed": 100,
 }
 HALF_DENSITY: Options = {"csi_rs_density": 0.5}
+# Density 0.5 with the learned estimator: half of all pairs of a port and a PRB.
+BEST_CSI_RS: Options = {"user_channel": "thinned", "pilot_count": 128 * 26}
 DESIGN: Options = {"user_channel": "compressive", "pilots": "checkpoints/uma-128-ports-416.npz"}
 
 
@@ -65,10 +67,9 @@ def print_against(label: str, own: Options, rival: Options, row: int = 0) -> Non
 
 
 def headline() -> None:
-    best_csi_rs = thinned(26 * 128)  # half of all pairs of a port and a PRB
     rows = {
         "CSI-RS at density 0.5, interpolated": HALF_DENSITY,
-        "CSI-RS at density 0.5, learned estimator": best_csi_rs,
+        "CSI-RS at density 0.5, learned estimator": BEST_CSI_RS,
         "416 of CSI-RS": thinned(),
         "416 compressive pilots": compressive(),
         "416 learned pilots": DESIGN,
@@ -76,7 +77,7 @@ def headline() -> None:
         "Differential echo": compressive() | {"codec": "differential-echo"},
     }
     for label, options in rows.items():
-        print_against(label, options, best_csi_rs)
+        print_against(label, options, BEST_CSI_RS)
 
 
 def design() -> None:
@@ -88,16 +89,15 @@ def design() -> None:
 def limits() -> None:
     conditions: dict[str, Options] = {
         "3 km/h, 5 dB": {},
-        "30 km/h": {"speeds": 30},
         "120 km/h": {"speeds": 120},
         "20 dB": {"snr": 20},
+        "0 dB": {"snr": 0},
         "-5 dB": {"snr": -5},
         "-10 dB": {"snr": -10},
-        "-15 dB": {"snr": -15},
     }
     for label, changes in conditions.items():
         own = compressive() | changes
-        rival = HALF_DENSITY | changes
+        rival = BEST_CSI_RS | changes
         print_against(label, own, rival)
         print_against("    without a codec", own, rival, row=-1)
 
