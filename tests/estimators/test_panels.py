@@ -231,7 +231,7 @@ def test_the_halves_solve_with_the_two_diagonal_blocks_of_the_covariance():
     close(halves.solve(y, prior.power, prior.noise).flatten(), alpha, 1e-8)
 
     scaled, evidence = halves.evidence(y, prior, rescales=True)
-    scale = np.vdot(y.flatten(), alpha).real / 101
+    scale = np.vdot(y.flatten().numpy(), alpha).real / 101
     assert scaled.noise.item() == pytest.approx(0.3 * scale)
     found = sum(abs(dense.conj().T @ (alpha * half)) ** 2 for half in (is_lower, ~is_lower))
     close(evidence.found.flatten(), found.reshape(2, -1).sum(0) / scale**2, 1e-8)
